@@ -1,0 +1,56 @@
+"""All that is asked of Numba beyond `njit`: a disk cache that notices a change in another file."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic as numba_intrinsic
+
+_ROOT = Path(__file__).parent.parent
+_OWN_IMPORT = re.compile(rb"^from ((?:operators|streamer)[\w.]*) import", re.MULTILINE)
+
+
+@cache
+def _imports_digest(source: Path) -> str:
+    """A digest of a module and of every module of ours that it imports, however indirectly."""
+    texts: dict[Path, bytes] = {}
+    pending = [source]
+    while pending:
+        path = pending.pop()
+        if path not in texts and path.is_file():
+            texts[path] = path.read_bytes()
+            pending += [_ROOT / f"{name.decode().replace('.', '/')}.py" for name in _OWN_IMPORT.findall(texts[path])]
+    return hashlib.sha256(b"".join(sorted(texts.values()))).hexdigest()
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's own key covers neither callees in other files nor whether bounds are checked."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        source = Path(self._py_func.__code__.co_filename)
+        return (*super()._index_key(signature, codegen), _imports_digest(source), bool(numba.config.BOUNDSCHECK))
+
+
+def dispatcher(function: Callable[..., Any], *, inline: bool) -> Any:
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    compiled = numba.njit(forceinline=inline, **options)(function)
+    if not inline:
+        with suppress(RuntimeError):  # No folder is writable, so every start compiles.
+            compiled._cache = _Cache(function)
+    return compiled
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    return numba_intrinsic(definition)
+
+
+def type_of(function: Any) -> Any:
+    cpu_target.typing_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(function)

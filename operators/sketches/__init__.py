@@ -1,0 +1,1 @@
+"""Sketches with error bounds."""

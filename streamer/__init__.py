@@ -1,0 +1,3 @@
+"""The daemon. Its interface is the `streamer` command; nothing in this package is public."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""From the bytes of records to columns of the fields that the config names."""

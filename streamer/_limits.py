@@ -1,0 +1,11 @@
+"""Limits on input, set above real use. `docs/limits.md` says what happens past each."""
+
+MEBIBYTE = 1 << 20
+
+RECORD_BYTES = 16 * MEBIBYTE
+DECOMPRESSED_BATCH_BYTES = 64 * MEBIBYTE
+NESTING_DEPTH = 128
+LABEL_BYTES = 1024
+OPEN_PANES = 100_000
+CONFIG_BYTES = MEBIBYTE
+CONFIG_NODES = 100_000

@@ -1,0 +1,61 @@
+"""What every source hands the engine: consecutive records of one partition, as columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+from operators._arrays import Ints
+from operators._texts import Texts
+
+
+class Outcome(IntEnum):
+    """What became of a record in one pipeline."""
+
+    PROCESSED = 0
+    FILTERED = 1
+    LATE = 2
+    MALFORMED = 3
+    TOMBSTONE = 4
+    NO_TIME = 5
+    FUTURE = 6
+    TOO_LARGE = 7
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.topic}[{self.number}]"
+
+
+class Unreadable(NamedTuple):
+    """Records that could not even be told apart, such as those of a batch with a wrong checksum."""
+
+    offset: int
+    records: int
+    outcome: Outcome
+    reason: str
+
+
+@dataclass(frozen=True)
+class Records:
+    values: Texts
+    """Raw bytes. A null is a tombstone."""
+    offsets: Ints
+    """In a file, the number of the line on which the record starts."""
+    timestamps: Ints | None = None
+    """Milliseconds since the epoch, or `NO_TIME`. A file has none."""
+    keys: Texts | None = None
+    """Raw bytes, read only when asked for."""
+    headers: Mapping[str, Texts] = field(default_factory=dict)
+    """The raw bytes of the last header of each name that was asked for."""
+    unreadable: Sequence[Unreadable] = ()
+
+    def __len__(self) -> int:
+        return len(self.offsets)
