@@ -1,1 +1,10 @@
-"""Sketches with error bounds."""
+"""Sketches with error bounds. Each takes keys in batches, gives an estimate with bounds, and goes to bytes and back."""
+
+from operators.sketches._fm import Fm
+from operators.sketches._fm_plus import FmPlus
+from operators.sketches._hll import Hll
+from operators.sketches._min_hash import MinHash
+from operators.sketches._sketch import Estimate
+from operators.sketches._tug_of_war import TugOfWar
+
+__all__ = ["Estimate", "Fm", "FmPlus", "Hll", "MinHash", "TugOfWar"]

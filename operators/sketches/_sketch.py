@@ -47,6 +47,13 @@ def whole(name: str, value: int, least: int, most: int) -> int:
     return int(value)
 
 
+def odd(name: str, value: int, most: int) -> int:
+    """A number of copies under a median, once it is known to be in range."""
+    if whole(name, value, 1, most) % 2 == 0:
+        raise ValueError(f"{name} must be odd, so that there is a median, not {value!r}")
+    return int(value)
+
+
 def share(name: str, value: float) -> float:
     """An error or a confidence, once it is known to be in range."""
     if not 0 < value < 1:
@@ -119,7 +126,7 @@ class Sketch(ABC, Generic[_Bank]):
         if _is_arrow(weights):
             weights = weights.to_numpy(zero_copy_only=False)
         elif isinstance(weights, np.ma.MaskedArray):
-            weights = weights.astype(np.float64).filled(np.nan)
+            weights = np.ma.filled(weights.astype(np.float64), np.nan)
         try:
             numbers = np.array(weights if hasattr(weights, "__array__") else list(weights), np.float64)
         except (OverflowError, TypeError, ValueError) as error:

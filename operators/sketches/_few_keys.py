@@ -1,0 +1,179 @@
+"""The exact keys of groups that have few: for each, a hash table of short hashes, with their weights if asked.
+
+Where two hashes want one cell the smaller gets it (Amble and Knuth, 1974). So a table's layout depends on its set of
+keys alone, and so does the order in which fractional weights are later summed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from operators._arrays import Floats, Ints, Slots, grown
+from operators._hashing import mix
+from operators._kernel import inline, kernel
+from operators.sketches._blocks import EMPTY, Blocks, claim, no_blocks, with_groups, with_room
+
+_LEAST_SLOTS = 8
+_GROWTH = 4
+
+
+class Rows(NamedTuple):
+    groups: Slots
+    hashes: Ints
+    weights: Floats
+    """Empty for a sketch that takes none."""
+
+    def first(self, count: int) -> "Rows":
+        return Rows(self.groups[:count], self.hashes[:count], self.weights[:count])
+
+
+def blank_rows(count: int, weighted: bool) -> Rows:
+    return Rows(np.empty(count, np.int32), np.empty(count, np.int64), np.empty(count if weighted else 0))
+
+
+class FewKeys:
+    """A weighted table's block has its hashes in the first half and their weights in the second."""
+
+    def __init__(self, limit: int, weighted: bool) -> None:
+        self._limit = limit
+        self._lanes = 1 + weighted
+        self._blocks = no_blocks()
+        self.counts = np.zeros(0, np.int64)
+        """The keys of each group. One more than the limit means that it takes no more rows."""
+
+    def cover(self, group_count: int) -> None:
+        if group_count > len(self.counts):
+            self._blocks, self.counts = with_groups(self._blocks, group_count), grown(self.counts, group_count)
+
+    def add(self, rows: Rows) -> Rows:
+        """Returns the rows that found their group past the limit."""
+        spilled = blank_rows(len(rows.groups), self._lanes > 1)
+        row = spills = 0
+        while True:
+            weights = self._blocks.cells.view(np.float64)
+            row, spills = _add(rows, row, spilled, spills, self._blocks, weights, self.counts, self._limit, self._lanes)
+            if row == len(rows.groups):
+                return spilled.first(spills)
+            self._blocks = with_room(self._blocks, self.largest_block)
+
+    def rows(self, groups: Ints) -> Rows:
+        """A row for each key that these groups hold."""
+        rows = blank_rows(int(self.counts[groups].sum()) + 1, self._lanes > 1)
+        return rows.first(_list(self._blocks, self._blocks.cells.view(np.float64), self._lanes, groups, rows))
+
+    def close(self, groups: Ints) -> None:
+        """Forget these groups' keys, and spill all their rows from now on."""
+        self.counts[groups] = self._limit + 1
+        self._blocks.sizes[groups] = 0
+        if 4 * self._blocks.sizes.sum() < len(self._blocks.cells):
+            self._blocks = with_room(self._blocks, self.largest_block)
+
+    @property
+    def largest_block(self) -> int:
+        return 2 * self._limit * self._lanes
+
+    @property
+    def nbytes(self) -> int:
+        return self.counts.nbytes + sum(array.nbytes for array in self._blocks)
+
+
+@kernel
+def _add(
+    rows: Rows,
+    first: int,
+    spilled: Rows,
+    spills: int,
+    blocks: Blocks,
+    weights: Floats,
+    counts: Ints,
+    limit: int,
+    lanes: int,
+) -> tuple[int, int]:
+    """Returns the row at which it ran out of room, and the number of rows spilled. `weights` is a view of the cells."""
+    for row in range(first, len(rows.groups)):
+        group, value = rows.groups[row], rows.hashes[row]
+        weight = rows.weights[row] if lanes > 1 else 0.0
+        if counts[group] <= limit:
+            front, back = _halves(blocks, lanes, group)
+            if _add_if_known(blocks.cells[front], weights[back], value, weight):
+                continue
+            if counts[group] < limit:
+                is_crowded = 2 * lanes * counts[group] >= blocks.sizes[group]
+                if is_crowded and not _grow(blocks, weights, lanes, group, limit):
+                    return row, spills
+                front, back = _halves(blocks, lanes, group)
+                _insert(blocks.cells[front], weights[back], value, weight)
+                counts[group] += 1
+                continue
+            counts[group] += 1
+        spilled.groups[spills], spilled.hashes[spills] = group, value
+        if lanes > 1:
+            spilled.weights[spills] = weight
+        spills += 1
+    return len(rows.groups), spills
+
+
+@inline
+def _halves(blocks: Blocks, lanes: int, group: int) -> tuple[slice, slice]:
+    """Where the group's hashes are, and where their weights."""
+    start, size = blocks.starts[group], blocks.sizes[group]
+    middle = start + (size >> (lanes - 1))
+    return slice(start, middle), slice(middle, start + size)
+
+
+@inline
+def _seek(table: Ints, value: int) -> int:
+    """The slot that holds the hash or should. Homes differ with the size, or one table's order would clog another."""
+    slots = np.uint64(len(table))
+    at = int(np.int64((mix(np.uint64(value) + slots) >> np.uint64(32)) * slots >> np.uint64(32)))
+    while table[at] < value:
+        at = at + 1 if at + 1 < len(table) else 0
+    return at
+
+
+@inline
+def _add_if_known(table: Ints, sums: Floats, value: int, weight: float) -> bool:
+    if not len(table):
+        return False
+    at = _seek(table, value)
+    if table[at] == value and len(sums):
+        sums[at] += weight
+    return bool(table[at] == value)
+
+
+@inline
+def _insert(table: Ints, sums: Floats, value: int, weight: float) -> None:
+    at = _seek(table, value)
+    while value != EMPTY:
+        if table[at] > value:
+            table[at], value = value, table[at]
+            if len(sums):
+                sums[at], weight = weight, sums[at]
+        at = at + 1 if at + 1 < len(table) else 0
+
+
+@kernel
+def _grow(blocks: Blocks, weights: Floats, lanes: int, group: int, limit: int) -> bool:
+    front, back = _halves(blocks, lanes, group)
+    old_table, old_sums = blocks.cells[front], weights[back]
+    if not claim(blocks, group, lanes * min(max(_GROWTH * len(old_table), _LEAST_SLOTS), 2 * limit)):
+        return False
+    front, back = _halves(blocks, lanes, group)
+    for at in range(len(old_table)):
+        if old_table[at] != EMPTY:
+            _insert(blocks.cells[front], weights[back], old_table[at], old_sums[at] if lanes > 1 else 0.0)
+    return True
+
+
+@kernel
+def _list(blocks: Blocks, weights: Floats, lanes: int, groups: Ints, rows: Rows) -> int:
+    count = 0
+    for group in groups:
+        front, back = _halves(blocks, lanes, group)
+        table, sums = blocks.cells[front], weights[back]
+        for at in range(len(table)):
+            rows.groups[count], rows.hashes[count] = group, table[at]
+            if lanes > 1:
+                rows.weights[count] = sums[at]
+            count += table[at] != EMPTY
+    return count

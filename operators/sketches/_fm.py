@@ -1,0 +1,84 @@
+"""Distinct count from the most trailing zeros Z of a hash: 2^Z * sqrt(2) (Flajolet and Martin, 1985).
+
+Exact up to 16 keys. Above, one copy is within a factor of 3 with constant probability, and the median of many is as
+sure as is asked, but no closer. Merging loses nothing. Every row is hashed once more for each copy.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from operators._arrays import Floats, Ints
+from operators._hashing import DEFAULT_SEED, combine
+from operators._kernel import kernel
+from operators._words import trailing_zeros
+from operators.sketches._boosters import MAX_COPIES, copy_tail, median_copies, median_of
+from operators.sketches._exact_first import Cells, ExactFirstBank, count_bounds
+from operators.sketches._few_keys import Rows
+from operators.sketches._sizing import percent
+from operators.sketches._sketch import (
+    DEFAULT_CONFIDENCE,
+    MAX_SEED,
+    Estimate,
+    MergeableSketch,
+    estimate_at,
+    odd,
+    share,
+    whole,
+)
+
+_EXACT_KEYS = 16
+_TOO_HIGH = 1 - math.exp(-math.sqrt(2) / 3)
+"""How often one copy is over 3 times the count, at the worst count. It is under a third of it far less often."""
+
+
+class FmBank(ExactFirstBank):
+    _CELL = np.uint8
+    _UNITE = np.maximum
+
+    def __init__(self, copies: int, seed: int, promised: str = "") -> None:
+        super().__init__(copies, _EXACT_KEYS, seed, promised)
+        self.copies = copies
+
+    @classmethod
+    def sized(cls, confidence: float, *, seed: int) -> Self:
+        copies = median_copies(_TOO_HIGH, (1 - share("confidence", confidence)) / 2)
+        return cls(copies, seed, f"within a factor of 3 at {percent(confidence)}")
+
+    def _fold(self, rows: Rows, places: Ints, cells: Cells) -> None:
+        _raise_zeros(rows, places, cells)
+
+    def _estimates(self, cells: Cells, confidence: float) -> tuple[Floats, Floats, Floats]:
+        # Of n keys, none has z trailing zeros or more with probability (1 - 2^-z)^n.
+        chance, tail = 0.5 ** median_of(cells.astype(np.float64), self.copies), copy_tail(self.copies, confidence)
+        lower = math.log1p(-tail) / np.log1p(-np.minimum(chance, 0.5))
+        upper = math.log(tail) / np.log1p(-chance / 2)
+        return count_bounds(math.sqrt(2) / chance, lower, upper, self.exact_keys)
+
+
+@kernel
+def _raise_zeros(rows: Rows, places: Ints, cells: Cells) -> None:
+    for row in range(len(rows.hashes)):
+        key, most = np.uint64(rows.hashes[row]), cells[places[rows.groups[row]]]
+        for copy in range(len(most)):
+            most[copy] = max(most[copy], trailing_zeros(combine(key, np.uint64(copy))))
+
+
+class Fm(MergeableSketch[FmBank]):
+    """Distinct count to within a factor of about 3, as the median of `copies` Flajolet-Martin estimates."""
+
+    _FAMILY = "fm"
+
+    def __init__(self, copies: int = 61, *, seed: int = DEFAULT_SEED) -> None:
+        copies, seed = odd("copies", copies, MAX_COPIES), whole("seed", seed, 0, MAX_SEED)
+        super().__init__(FmBank(copies, seed), {"copies": copies, "seed": seed})
+
+    @classmethod
+    def sized(cls, *, confidence: float = DEFAULT_CONFIDENCE, seed: int = DEFAULT_SEED) -> Self:
+        """A sketch that is within a factor of 3 of the truth with probability `confidence`."""
+        return cls(FmBank.sized(confidence, seed=seed).copies, seed=seed)
+
+    def estimate(self, confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
+        """The number of distinct keys."""
+        return estimate_at(self._report(confidence))

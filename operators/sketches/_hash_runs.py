@@ -1,0 +1,134 @@
+"""FM+ at rest: each sketch's smallest hashes as a sorted run, and the union of many such runs."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from operators._arrays import Floats, Ints
+from operators._kernel import inline, kernel
+from operators.sketches._blocks import EMPTY, copy
+
+_MOST_IN_A_ROUND = 4
+"""A round of a union gathers about this many times the sketch's size at most, which bounds its memory."""
+
+
+class Runs(NamedTuple):
+    """A sketch holds every hash that it has seen below its theta. A theta of EMPTY means that it holds them all."""
+
+    hashes: Ints
+    starts: Ints
+    counts: Ints
+    thetas: Ints
+
+
+def starts_of(counts: Ints) -> Ints:
+    return np.cumsum(counts) - counts
+
+
+def packed(runs: Runs) -> Runs:
+    """The same runs with no gaps between them."""
+    total = int(runs.counts.sum())
+    if total == len(runs.hashes):
+        return runs
+    hashes, starts = np.empty(total, np.int64), starts_of(runs.counts)
+    _gather(runs.hashes, runs.starts.copy(), runs.counts, np.arange(len(starts)), hashes, starts.copy())
+    return Runs(hashes, starts, runs.counts, runs.thetas)
+
+
+def union(parts: Sequence[tuple[Runs, Ints]], sketch_count: int, size: int) -> Runs:
+    """The union of the runs that go to each target, cut off at its `size`-th smallest hash.
+
+    Of 60 full panes, only the first sixtieth of each may matter. So the range of hashes is taken in slices from the
+    bottom, each as wide as the density seen so far calls for, until every target is full or has run out.
+    """
+    thetas, totals = np.full(sketch_count, EMPTY), np.zeros(sketch_count, np.int64)
+    densities = np.zeros(sketch_count)
+    for runs, targets in parts:
+        _survey(runs, targets, thetas, totals, densities)
+    room = np.minimum(totals, size)
+    result = Runs(np.empty(room.sum(), np.int64), starts_of(room), np.zeros(sketch_count, np.int64), thetas)
+    cursors = [runs.starts.copy() for runs, _ in parts]
+    cuts, gathered = np.zeros(sketch_count, np.int64), np.zeros(sketch_count, np.int64)
+    while (unfinished := (cuts < thetas) & (gathered < totals)).any():
+        repeats = np.maximum(gathered, 1) / np.maximum(result.counts, 1)
+        wanted = np.minimum((size - result.counts + 3 * math.sqrt(size)) * repeats, _MOST_IN_A_ROUND * size)
+        steps = np.minimum(wanted / np.maximum(densities, 1 / EMPTY), EMPTY / 2).astype(np.int64) + 1
+        is_last = wanted >= densities * (thetas - cuts)
+        cuts = np.where(unfinished, np.where(is_last, thetas, cuts + np.minimum(steps, thetas - cuts)), cuts)
+        hashes, counts = _sorted_slice(parts, cursors, np.minimum(cuts, thetas))
+        _append_distinct(hashes, counts, size, result)
+        gathered += counts
+    return result
+
+
+def _sorted_slice(parts: Sequence[tuple[Runs, Ints]], cursors: list[Ints], cuts: Ints) -> tuple[Ints, Ints]:
+    """Move the cursors up to the cuts. Returns the hashes passed, sorted within each target, and their counts."""
+    counts = np.zeros(len(cuts), np.int64)
+    lengths = [np.empty(len(cursor), np.int64) for cursor in cursors]
+    for (runs, targets), cursor, length in zip(parts, cursors, lengths, strict=True):
+        _measure(runs, targets, cursor, cuts, length, counts)
+    hashes, ends = np.empty(counts.sum(), np.int64), starts_of(counts)
+    for (runs, targets), cursor, length in zip(parts, cursors, lengths, strict=True):
+        _gather(runs.hashes, cursor, length, targets, hashes, ends)
+    # NumPy sorts with vector instructions, which beats merging the runs in a kernel.
+    for end, count in zip(ends[counts > 1].tolist(), counts[counts > 1].tolist(), strict=True):
+        hashes[end - count : end].sort()
+    return hashes, counts
+
+
+@kernel
+def _survey(runs: Runs, targets: Ints, thetas: Ints, totals: Ints, densities: Floats) -> None:
+    for run in range(len(runs.counts)):
+        target = targets[run]
+        thetas[target] = min(thetas[target], runs.thetas[run])
+        totals[target] += runs.counts[run]
+        densities[target] += runs.counts[run] / runs.thetas[run]
+
+
+@kernel
+def _measure(runs: Runs, targets: Ints, cursors: Ints, cuts: Ints, lengths: Ints, counts: Ints) -> None:
+    for run in range(len(runs.counts)):
+        rest = runs.hashes[cursors[run] : runs.starts[run] + runs.counts[run]]
+        lengths[run] = _count_below(rest, cuts[targets[run]])
+        counts[targets[run]] += lengths[run]
+
+
+@inline
+def _count_below(hashes: Ints, cut: int) -> int:
+    low, high = 0, len(hashes)
+    if high == 0 or hashes[high - 1] < cut:
+        return high
+    while low < high:
+        middle = (low + high) // 2
+        if hashes[middle] < cut:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def _gather(source: Ints, cursors: Ints, lengths: Ints, targets: Ints, hashes: Ints, ends: Ints) -> None:
+    for run in range(len(lengths)):
+        copy(source[cursors[run] : cursors[run] + lengths[run]], hashes[ends[targets[run]] :])
+        cursors[run] += lengths[run]
+        ends[targets[run]] += lengths[run]
+
+
+@kernel
+def _append_distinct(hashes: Ints, counts: Ints, size: int, result: Runs) -> None:
+    start = 0
+    for target in range(len(counts)):
+        run, count, previous = result.hashes[result.starts[target] :], result.counts[target], -1
+        for value in hashes[start : start + counts[target]]:
+            run[count] = value
+            count += value != previous
+            previous = value
+            if count == size:
+                count -= 1
+                result.thetas[target] = value
+                break
+        result.counts[target] = count
+        start += counts[target]
