@@ -1,0 +1,333 @@
+"""Validates JSON records and finds the values of the wanted fields, a row for each event.
+
+There are two ways through an event. The walk follows it beside the tree of wanted paths, and notes its shape: the
+values in which there is nothing to look for are holes, and all between them (keys, punctuation, white space) is
+literal. An event that has the same literals, with a valid value in each hole, has its fields in the same holes. So the
+next event is first compared with that shape, and is walked only if it differs.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from operators._arrays import Bytes, Ints
+from operators._kernel import inline, kernel
+from operators._texts import NULL
+from streamer._decode.blocks import BLOCK, as_int, same_bytes
+from streamer._decode.json_reference import CONFLUENT_PREFIX
+from streamer._decode.json_spelling import unescape
+from streamer._decode.json_syntax import (
+    BROKEN,
+    CLOSE_ARRAY,
+    COMMA,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+    OPEN_TO_CLOSE,
+    UNSURE,
+    is_opening,
+    nests_too_deep,
+    peek,
+    read_key,
+    read_value,
+    skip_space,
+    to_rewrite,
+)
+from streamer._decode.json_tree import NONE, ROOT, Table, Tree, child_by_index, child_by_key, table
+from streamer._limits import NESTING_DEPTH, RECORD_BYTES
+from streamer._records import Outcome
+
+_PROCESSED, _MALFORMED = Outcome.PROCESSED.value, Outcome.MALFORMED.value
+_TOMBSTONE, _TOO_LARGE = Outcome.TOMBSTONE.value, Outcome.TOO_LARGE.value
+
+_FULL = -2
+_NOT_FOUND = 1 << 62
+_SHAPE_PARTS = 512
+_LONGEST_ESCAPE = len(r"\u0041")
+
+
+class Mode(IntEnum):
+    EVENTS = 0
+    """A record is objects, or arrays of objects, one after another."""
+    WHOLE_ARRAYS = 1
+    """The same, but an array is one event."""
+    ELEMENTS = 2
+    """A value is one array of anything. Any other value gives one row."""
+
+
+_WHOLE_ARRAYS, _ELEMENTS = Mode.WHOLE_ARRAYS.value, Mode.ELEMENTS.value
+
+
+class Rows(NamedTuple):
+    """`starts` and `lengths` have a line for each field, as `json_syntax` gives them, and a last one for the event."""
+
+    records: Ints
+    starts: Ints
+    lengths: Ints
+
+
+class _Scratch(NamedTuple):
+    state: Table
+    """The parts of the shape, which are none if there is no shape, and the count of walks."""
+    shape: Table
+    """Each part is a literal, as a span of the last event that was walked, and then, but for the last part, a hole."""
+    visits: Table
+    """For each node of the tree, the walk that last came by and, while it is open, how far that has got."""
+    choices: Table
+    """For each field, the rank of the best route so far and the hole that it leads to."""
+    closers: Bytes
+    key: Bytes
+
+
+class Scanner:
+    """Not for two threads at once."""
+
+    def __init__(self, tree: Tree, fields: int, mode: Mode) -> None:
+        self._tree = tree
+        self._lines = fields + 1
+        self._mode = mode.value
+        self._scratch = _Scratch(
+            state=table(1, "parts", "walks"),
+            shape=table(_SHAPE_PARTS, "literal", "length", "column", "depth"),
+            visits=table(len(tree.nodes), "walk", "start", "opening", "members"),
+            choices=table(fields, "rank", "hole"),
+            closers=np.zeros(NESTING_DEPTH, np.uint8),
+            key=np.zeros(_LONGEST_ESCAPE * len(tree.keys) + BLOCK, np.uint8),
+        )
+
+    def scan(self, data: Bytes, starts: Ints, lengths: Ints) -> tuple[Bytes, Rows]:
+        """The outcome of each record, and the rows. `data` is at least a block long."""
+        outcomes = np.empty(len(starts), np.uint8)
+        rows = self._empty_rows(len(starts))
+        record = row = 0
+        while True:
+            record, row = _scan(
+                data, starts, lengths, record, self._mode, self._tree, self._scratch, outcomes, rows, row
+            )
+            if record == len(starts):
+                return outcomes, Rows(*(array[..., :row] for array in rows))
+            filled, rows = rows, self._empty_rows(4 * len(rows.records))
+            for old, new in zip(filled, rows, strict=True):
+                new[..., :row] = old[..., :row]
+
+    def _empty_rows(self, count: int) -> Rows:
+        cells = (self._lines, count)
+        return Rows(np.empty(count, np.int64), np.zeros(cells, np.int64), np.full(cells, NULL, np.int64))
+
+
+@kernel
+def _scan(
+    data: Bytes,
+    starts: Ints,
+    lengths: Ints,
+    first_record: int,
+    mode: int,
+    tree: Tree,
+    scratch: _Scratch,
+    outcomes: Bytes,
+    rows: Rows,
+    row: int,
+) -> tuple[int, int]:
+    """Gives the record and the row at which to go on, if the rows ran out."""
+    scratch.state[0]["parts"] = 0
+    for record in range(first_record, len(starts)):
+        at, end = starts[record], starts[record] + lengths[record]
+        if lengths[record] == NULL:
+            outcomes[record] = _TOMBSTONE
+            continue
+        if mode != _ELEMENTS:
+            if lengths[record] > RECORD_BYTES:
+                outcomes[record] = _TOO_LARGE
+                continue
+            at = _skip_prefixes(data, at, end)
+        next_row = _scan_record(data, at, end, mode, tree, scratch, rows, row)
+        outcomes[record] = _PROCESSED
+        if next_row == _FULL:
+            return record, row
+        if next_row == BROKEN:
+            next_row = row
+            outcomes[record] = _TOO_LARGE if nests_too_deep(data, at, end) else _MALFORMED
+            if mode == _ELEMENTS:
+                if row == len(rows.records):
+                    return record, row
+                _clear_row(rows, row)
+                rows.starts[-1, row], rows.lengths[-1, row] = at, end - at
+                next_row += 1
+        while row < next_row:
+            rows.records[row] = record
+            row += 1
+    return len(starts), row
+
+
+@inline
+def _skip_prefixes(data: Bytes, at: int, end: int) -> int:
+    """Confluent's magic byte and schema id, then a byte-order mark."""
+    if at < end and data[at] == 0:
+        at = min(at + CONFLUENT_PREFIX, end)
+    if at + 3 <= end and data[at] == 0xEF and data[at + 1] == 0xBB and data[at + 2] == 0xBF:
+        at += 3
+    return at
+
+
+@inline
+def _clear_row(rows: Rows, row: int) -> None:
+    for line in range(len(rows.lengths)):
+        rows.lengths[line, row] = NULL
+
+
+@inline
+def _scan_record(data: Bytes, at: int, end: int, mode: int, tree: Tree, scratch: _Scratch, rows: Rows, row: int) -> int:
+    """Gives the row after those of this record."""
+    depth = as_int(0)
+    if mode != _ELEMENTS:  # A spelled array or object starts with its bracket.
+        at = skip_space(data, at, end)
+    while True:
+        is_empty = False
+        if depth == 0 and mode != _WHOLE_ARRAYS and peek(data, at, end) == OPEN_ARRAY:
+            depth += 1
+            at = skip_space(data, at + 1, end)
+            is_empty = peek(data, at, end) == CLOSE_ARRAY
+        if not is_empty:
+            first = peek(data, at, end)
+            if not (first == OPEN_OBJECT or (depth > 0 if mode == _ELEMENTS else depth == 0 and first == OPEN_ARRAY)):
+                return BROKEN
+            if row == len(rows.records):
+                return _FULL
+            _clear_row(rows, row)
+            after = _follow_shape(data, at, end, depth, scratch, rows, row)
+            if after == BROKEN:
+                after = _walk(data, at, end, depth, tree, scratch, rows, row)
+                if after == BROKEN:
+                    return BROKEN
+            rows.starts[-1, row], rows.lengths[-1, row] = at, after - at
+            at, row = skip_space(data, after, end), row + 1
+        if depth > 0:
+            separator = peek(data, at, end)
+            if (separator != COMMA) & (separator != CLOSE_ARRAY):
+                return BROKEN
+            depth -= separator == CLOSE_ARRAY
+            at = skip_space(data, at + 1, end)
+        if depth == 0 and (at == end or mode == _ELEMENTS):
+            return row if at == end else BROKEN
+
+
+@inline
+def _follow_shape(data: Bytes, at: int, end: int, depth: int, scratch: _Scratch, rows: Rows, row: int) -> int:
+    """The end of the event, or BROKEN if it does not have the shape."""
+    parts = scratch.state[0]["parts"]
+    for index in range(parts):
+        part = scratch.shape[index]
+        if at + part["length"] > end or not same_bytes(data, at, data, part["literal"], part["length"]):
+            break
+        at += part["length"]
+        if index == parts - 1:
+            return at
+        at, start, length = read_value(data, at, end, depth + part["depth"], scratch.closers)
+        if at == BROKEN:
+            break
+        if part["column"] >= 0:
+            rows.starts[part["column"], row], rows.lengths[part["column"], row] = start, length
+    return BROKEN
+
+
+@kernel
+def _walk(data: Bytes, at: int, end: int, depth: int, tree: Tree, scratch: _Scratch, rows: Rows, row: int) -> int:
+    """The end of the event. At the top of the loop a value starts, which is at `node` and a member of `inside`."""
+    state, nodes, visits = scratch.state[0], tree.nodes, scratch.visits
+    state["parts"], state["walks"] = 0, state["walks"] + 1
+    _clear_row(rows, row)
+    for column in range(len(scratch.choices)):
+        scratch.choices[column]["rank"] = _NOT_FOUND
+    node, inside, holes, literal, is_sure = as_int(ROOT), as_int(NONE), as_int(0), at, True
+    has_shape = is_opening(peek(data, at, end)) or not nodes[ROOT]["is_walked"]
+    while True:
+        first = peek(data, at, end)
+        is_walked = node != NONE and nodes[node]["is_walked"] != 0
+        if is_walked:
+            # A key that comes twice undoes all that was found below it.
+            is_sure &= visits[node]["walk"] != state["walks"]
+            visits[node]["walk"] = state["walks"]
+        is_entered = is_walked and is_opening(first)
+        if is_entered:
+            inside = node
+            visits[node]["start"], visits[node]["opening"], visits[node]["members"] = at, first, 0
+            at = skip_space(data, at + 1, end)
+        else:
+            level = 0 if inside == NONE else nodes[inside]["depth"] + 1
+            after, start, length = read_value(data, at, end, depth + level, scratch.closers)
+            if after == BROKEN:
+                return BROKEN
+            if node != NONE:
+                _offer(tree, scratch.choices, node, NONE if is_walked else holes, start, length, rows, row)
+            if not is_walked:
+                _note_part(scratch.shape, holes, literal, at, level)
+                holes, literal = holes + 1, after
+            at = after
+        if not is_entered or peek(data, at, end) == first + OPEN_TO_CLOSE:
+            while inside != NONE:
+                at = skip_space(data, at, end)
+                if peek(data, at, end) != visits[inside]["opening"] + OPEN_TO_CLOSE:
+                    break
+                at, start = at + 1, visits[inside]["start"]
+                _offer(tree, scratch.choices, inside, as_int(NONE), start, to_rewrite(at - start), rows, row)
+                inside = nodes[inside]["parent"]
+            if inside == NONE:
+                break
+            if peek(data, at, end) != COMMA:
+                return BROKEN
+            at = skip_space(data, at + 1, end)
+        at, node = _next_member(data, at, end, tree, scratch, inside)
+        if at == BROKEN:
+            return BROKEN
+    if not is_sure:
+        for column in range(len(scratch.choices)):
+            rows.lengths[column, row] = UNSURE
+    elif has_shape and holes < _SHAPE_PARTS and _assign_holes(scratch.shape, scratch.choices):
+        _note_part(scratch.shape, holes, literal, at, depth)
+        state["parts"] = holes + 1
+    return at
+
+
+@inline
+def _next_member(data: Bytes, at: int, end: int, tree: Tree, scratch: _Scratch, inside: int) -> tuple[int, int]:
+    """Where the next value of an open array or object starts, and its node if it has one."""
+    visit = scratch.visits[inside]
+    if visit["opening"] == OPEN_ARRAY:
+        visit["members"] += 1
+        return at, child_by_index(tree, inside, visit["members"] - 1)
+    at, start, length = read_key(data, at, end)
+    if length >= 0:
+        return at, child_by_key(tree, inside, data, start, length)
+    if to_rewrite(length) + BLOCK > len(scratch.key):  # Longer than any wanted key, however that is escaped.
+        return at, NONE
+    length = unescape(data, start + 1, start + to_rewrite(length) - 1, scratch.key, as_int(0), np.bool_(False))[0]
+    return at, child_by_key(tree, inside, scratch.key, as_int(0), length)
+
+
+@inline
+def _offer(tree: Tree, choices: Table, node: int, hole: int, start: int, length: int, rows: Rows, row: int) -> None:
+    """Give a value to the fields that may lie at its node and have found none by a better route."""
+    for index in range(tree.nodes[node]["first_target"], tree.nodes[node]["targets_end"]):
+        column, rank = tree.targets[index]["column"], tree.targets[index]["rank"]
+        if rank <= choices[column]["rank"]:
+            choices[column]["rank"], choices[column]["hole"] = rank, hole
+            rows.starts[column, row], rows.lengths[column, row] = start, length
+
+
+@inline
+def _note_part(shape: Table, index: int, literal: int, literal_end: int, depth: int) -> None:
+    if index < _SHAPE_PARTS:
+        part = shape[index]
+        part["literal"], part["length"], part["column"], part["depth"] = literal, literal_end - literal, NONE, depth
+
+
+@inline
+def _assign_holes(shape: Table, choices: Table) -> bool:
+    """Tell each hole its field. False if a field was found elsewhere than in a hole of its own."""
+    for column in range(len(choices)):
+        if choices[column]["rank"] != _NOT_FOUND:
+            hole = choices[column]["hole"]
+            if hole == NONE or shape[hole]["column"] != NONE:
+                return False
+            shape[hole]["column"] = column
+    return True
