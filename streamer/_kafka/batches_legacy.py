@@ -1,0 +1,80 @@
+"""The message formats from before Kafka 0.11, which old logs may still hold. They are read one record at a time."""
+
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The compiled twin of this class trusts the lengths that it reads.
+from aiokafka.record.legacy_records import _LegacyRecordBatchPy
+
+from operators._texts import Texts
+from operators._time import END_OF_TIME, NO_TIME
+from streamer._kafka.batches_index import CODEC, FRAME, LOG_APPEND_TIME, MAGIC, SHORTEST_MESSAGE
+from streamer._kafka.batches_walk import Wanted
+from streamer._kafka.compression import DamagedError, decompress_into
+from streamer._limits import DECOMPRESSED_BATCH_BYTES
+from streamer._records import Records
+
+_ATTRIBUTES = MAGIC + 1
+_TIME_BYTES = 8
+
+
+class Message(NamedTuple):
+    offset: int
+    time: int
+    key: bytes | None
+    value: bytes | None
+
+
+def read_messages(batch: memoryview) -> list[Message]:
+    """A message, or those that it wraps. We unwrap it ourselves, because aiokafka decompresses without a limit."""
+    outer, magic, attributes = _read_message(batch), batch[MAGIC], batch[_ATTRIBUTES]
+    if not attributes & CODEC:
+        return [outer]
+    contents = np.empty(DECOMPRESSED_BATCH_BYTES, np.uint8).data
+    length = decompress_into(attributes & CODEC, memoryview(outer.value or b""), contents)
+    inner = [_read_message(message) for message in _split(contents[:length], magic)]
+    if not inner:
+        raise DamagedError("it wraps no message")
+    # In format 1 the inner offsets are relative, and the wrapper has that of its last message.
+    base = max(outer.offset - inner[-1].offset, 0) if magic else 0
+    if not all(0 <= message.offset + base <= outer.offset for message in inner):
+        raise DamagedError("its messages lie outside its offsets")
+    is_append_time = attributes & LOG_APPEND_TIME
+    return [Message(base + offset, outer.time if is_append_time else time, *parts) for offset, time, *parts in inner]
+
+
+def as_records(messages: list[Message], wanted: Wanted) -> Records:
+    messages = [message for message in messages if wanted.offset <= message.offset < wanted.before]
+    return Records(
+        values=Texts.from_bytes([message.value for message in messages]),
+        offsets=np.array([message.offset for message in messages], np.int64),
+        timestamps=np.array([message.time for message in messages], np.int64),
+        keys=Texts.from_bytes([message.key for message in messages]) if wanted.keys else None,
+        headers={name: Texts.repeated(None, len(messages)) for name in wanted.headers},
+    )
+
+
+def _split(contents: memoryview, magic: int) -> Iterator[memoryview]:
+    while contents:
+        end = FRAME + int.from_bytes(contents[FRAME - 4 : FRAME], "big")
+        if not SHORTEST_MESSAGE <= end <= len(contents) or contents[MAGIC] != magic or contents[_ATTRIBUTES] & CODEC:
+            raise DamagedError("the messages that it wraps are damaged")
+        yield contents[:end]
+        contents = contents[end:]
+
+
+def _read_message(message: memoryview) -> Message:
+    plain = bytearray(message)
+    plain[_ATTRIBUTES] &= ~CODEC
+    try:
+        record: Any = next(iter(_LegacyRecordBatchPy(plain, message[MAGIC])))
+    except struct.error:
+        raise DamagedError("a message is cut off") from None
+    size = SHORTEST_MESSAGE + message[MAGIC] * _TIME_BYTES + len(record.key or b"") + len(record.value or b"")
+    if size != len(message):
+        raise DamagedError("a message's lengths do not add up")
+    time = NO_TIME if record.timestamp is None or record.timestamp < 0 else min(record.timestamp, END_OF_TIME)
+    return Message(record.offset, time, record.key, record.value)
