@@ -13,12 +13,10 @@ from operators._kernel import inline, kernel
 
 EMPTY = 2**63 - 1
 """A free cell. It sorts after every short hash."""
-NO_ROOM = -1
 
 
 class Blocks(NamedTuple):
     cells: Ints
-    """The first is always EMPTY. A group without a block points at it."""
     starts: Ints
     sizes: Ints
     marks: Ints
@@ -34,7 +32,7 @@ def short_hashes(hashes: Hashes) -> Ints:
 
 
 def no_blocks() -> Blocks:
-    return Blocks(np.array([EMPTY]), np.zeros(0, np.int64), np.zeros(0, np.int64), np.array([1, 0]))
+    return Blocks(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(2, np.int64))
 
 
 def with_groups(blocks: Blocks, group_count: int) -> Blocks:
@@ -45,41 +43,23 @@ def with_room(blocks: Blocks, largest_block: int) -> Blocks:
     """The same blocks end to end, with room for the claim that failed and about as much again."""
     wanted = int(blocks.marks[_WANTED])
     length = min(2 * (int(blocks.sizes.sum()) + wanted), len(blocks.sizes) * largest_block + wanted)
-    cells = np.empty(1 + length, np.int64)
+    cells = np.empty(length, np.int64)
     _move(blocks, cells)
     return blocks._replace(cells=cells)
 
 
 @inline
-def spare(blocks: Blocks, size: int) -> int:
-    """Where `size` unclaimed cells begin, or NO_ROOM."""
-    if blocks.marks[_END] + size > len(blocks.cells):
-        blocks.marks[_WANTED] = size
-        return NO_ROOM
-    start: int = blocks.marks[_END]
-    return start
-
-
-@inline
 def claim(blocks: Blocks, group: int, size: int) -> bool:
     """Give the group an empty block, if there is room. Its old one can be read until the kernel returns."""
-    start = spare(blocks, size)
-    if start == NO_ROOM:
+    start = blocks.marks[_END]
+    if start + size > len(blocks.cells):
+        blocks.marks[_WANTED] = size
         return False
     blocks.starts[group], blocks.sizes[group], blocks.marks[_END] = start, size, start + size
-    clear(blocks.cells[start : start + size])
+    block = blocks.cells[start : start + size]
+    for at in range(size):
+        block[at] = EMPTY
     return True
-
-
-@inline
-def block_of(blocks: Blocks, group: int) -> slice:
-    return slice(blocks.starts[group], blocks.starts[group] + blocks.sizes[group])
-
-
-@inline
-def clear(cells: Ints) -> None:
-    for at in range(len(cells)):
-        cells[at] = EMPTY
 
 
 @inline
@@ -90,9 +70,10 @@ def copy(source: Ints, target: Ints) -> None:
 
 @kernel
 def _move(blocks: Blocks, cells: Ints) -> None:
-    cells[0], end = EMPTY, 1
+    end = 0
     for group in range(len(blocks.starts)):
-        copy(blocks.cells[block_of(blocks, group)], cells[end:])
-        blocks.starts[group] = end if blocks.sizes[group] else 0
+        start = blocks.starts[group]
+        copy(blocks.cells[start : start + blocks.sizes[group]], cells[end:])
+        blocks.starts[group] = end
         end += blocks.sizes[group]
     blocks.marks[_END], blocks.marks[_WANTED] = end, 0

@@ -4,17 +4,18 @@ Where two hashes want one cell the smaller gets it (Amble and Knuth, 1974). So a
 keys alone, and so does the order in which fractional weights are later summed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from operators._arrays import Floats, Ints, Slots, grown
 from operators._hashing import mix
-from operators._kernel import inline, kernel
+from operators._kernel import inline, intrinsic, kernel
 from operators.sketches._blocks import EMPTY, Blocks, claim, no_blocks, with_groups, with_room
 
 _LEAST_SLOTS = 8
 _GROWTH = 4
+_LOOKAHEAD = 8
 
 
 class Rows(NamedTuple):
@@ -94,6 +95,7 @@ def _add(
         group, value = rows.groups[row], rows.hashes[row]
         weight = rows.weights[row] if lanes > 1 else 0.0
         if counts[group] <= limit:
+            _fetch_home(blocks, lanes, rows, min(row + _LOOKAHEAD, len(rows.groups) - 1))
             front, back = _halves(blocks, lanes, group)
             if _add_if_known(blocks.cells[front], weights[back], value, weight):
                 continue
@@ -121,11 +123,43 @@ def _halves(blocks: Blocks, lanes: int, group: int) -> tuple[slice, slice]:
     return slice(start, middle), slice(middle, start + size)
 
 
+@intrinsic
+def _prefetch(typing: Any, cells: Any, at: Any) -> Any:
+    """Start to bring `cells[at]` into the cache. It need not exist."""
+    from llvmlite import ir
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, flag = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        for_writing, into_every_level, as_data = flag(1), flag(3), flag(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [address, for_writing, into_every_level, as_data])
+        return context.get_dummy_value()
+
+    return types.none(cells, types.int64), generate
+
+
+@inline
+def _fetch_home(blocks: Blocks, lanes: int, rows: Rows, row: int) -> None:
+    group = np.uint32(rows.groups[row])
+    slots = blocks.sizes[group] >> (lanes - 1)
+    at = blocks.starts[group] + _home(rows.hashes[row], slots)
+    for lane in range(lanes):
+        _prefetch(blocks.cells, at + lane * slots)
+
+
+@inline
+def _home(value: int, slots: int) -> int:
+    """Homes differ with the size, or rows listed from one table would pile up at one end of a smaller one."""
+    return int(np.int64(mix(np.uint64(value + slots)) >> np.uint64(32))) * slots >> 32
+
+
 @inline
 def _seek(table: Ints, value: int) -> int:
-    """The slot that holds the hash or should. Homes differ with the size, or one table's order would clog another."""
-    slots = np.uint64(len(table))
-    at = int(np.int64((mix(np.uint64(value) + slots) >> np.uint64(32)) * slots >> np.uint64(32)))
+    """The slot that holds the hash, or should."""
+    at = _home(value, len(table))
     while table[at] < value:
         at = at + 1 if at + 1 < len(table) else 0
     return at
@@ -156,7 +190,10 @@ def _insert(table: Ints, sums: Floats, value: int, weight: float) -> None:
 def _grow(blocks: Blocks, weights: Floats, lanes: int, group: int, limit: int) -> bool:
     front, back = _halves(blocks, lanes, group)
     old_table, old_sums = blocks.cells[front], weights[back]
-    if not claim(blocks, group, lanes * min(max(_GROWTH * len(old_table), _LEAST_SLOTS), 2 * limit)):
+    slots = 2 * limit
+    while slots // _GROWTH > max(len(old_table), _LEAST_SLOTS):
+        slots //= _GROWTH
+    if not claim(blocks, group, lanes * slots):
         return False
     front, back = _halves(blocks, lanes, group)
     for at in range(len(old_table)):

@@ -30,22 +30,22 @@ from operators.sketches._sketch import (
     share,
     whole,
 )
-from operators.sketches._smallest_hashes import CELLS_PER_HASH, SmallestHashes
+from operators.sketches._smallest_hashes import LOG_ROW_BYTES, SPARE_ROWS, SmallestHashes
 from operators.sketches._stored import require_sound, stored_array
 from operators.sketches._theta_format import read_theta, write_theta
 
 _LEAST_SIZE = 16
 _PROVEN_VARIANCE, _PROVEN_MISS = 7, 1 / 4  # t = 28 / error²
-_HEAD_BYTES = 40
+_HEAD_BYTES = 24
 
 
 class FmPlusBank(Bank):
-    """Copy `c` of group `g` is sketch `g * copies + c`. The sketches are either all tables or all sorted runs."""
+    """Copy `c` of group `g` is sketch `g * copies + c`."""
 
     def __init__(self, size: int, copies: int, seed: int, promised: str = "") -> None:
         self.size, self.copies, self.seed = size, copies, seed
         self._promised = promised
-        self._held: SmallestHashes | Runs = SmallestHashes(size)
+        self._held = SmallestHashes(size)
         require_affordable("fm_plus", self.group_ceiling, "allow a larger error, or use hll")
 
     @classmethod
@@ -65,8 +65,6 @@ class FmPlusBank(Bank):
         return type(self)(self.size, self.copies, self.seed, self._promised)
 
     def update(self, groups: Slots, group_count: int, keys: Texts, weights: Floats | None) -> None:
-        if isinstance(self._held, Runs):
-            self._held = SmallestHashes.from_runs(self.size, self._held)
         hashes = keys.hashes(self.seed)
         first = groups if self.copies == 1 else groups * self.copies
         self._held.add(first, group_count * self.copies, hashes)
@@ -79,7 +77,7 @@ class FmPlusBank(Bank):
         if any(len(held.counts) > len(targets) for held, targets in runs):
             raise ValueError("a part has more groups than its map")
         bank = self.empty()
-        bank._held = union(runs, group_count * self.copies, self.size)
+        bank._held = SmallestHashes(self.size, union(runs, group_count * self.copies, self.size))
         return bank
 
     def report(self, group_count: int, confidence: float) -> Report:
@@ -93,10 +91,10 @@ class FmPlusBank(Bank):
         return Report(estimate, lower, upper)
 
     def runs(self) -> Runs:
-        return self._held if isinstance(self._held, Runs) else self._held.runs()
+        return self._held.runs()
 
     def shrink(self) -> None:
-        self._held = packed(self.runs())
+        self._held = SmallestHashes(self.size, packed(self.runs()))
 
     def dump(self) -> State:
         runs = packed(self.runs())
@@ -112,15 +110,15 @@ class FmPlusBank(Bank):
         rises[starts[counts > 0]] = True
         is_in_range = (thetas > 0).all() and ((hashes >= 0) & (hashes < np.repeat(thetas, counts))).all()
         require_sound(is_in_range and rises.all(), "hashes")
-        self._held = Runs(hashes, starts, counts, thetas)
+        self._held = SmallestHashes(self.size, Runs(hashes, starts, counts, thetas))
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._held) if isinstance(self._held, Runs) else self._held.nbytes
+        return self._held.nbytes
 
     @property
     def group_ceiling(self) -> int:
-        return self.copies * (8 * CELLS_PER_HASH * self.size + _HEAD_BYTES)
+        return self.copies * (8 * self.size + LOG_ROW_BYTES * (self.size + SPARE_ROWS) + _HEAD_BYTES)
 
 
 def _estimates(counts: Ints, thetas: Ints, score: float) -> tuple[Floats, Floats, Floats]:

@@ -27,6 +27,12 @@ def starts_of(counts: Ints) -> Ints:
     return np.cumsum(counts) - counts
 
 
+def sort_each(hashes: Ints, ends: Ints, counts: Ints) -> None:
+    """NumPy sorts with vector instructions, which beats any sort or many-way merge in a kernel."""
+    for end, count in zip(ends[counts > 1].tolist(), counts[counts > 1].tolist(), strict=True):
+        hashes[end - count : end].sort()
+
+
 def packed(runs: Runs) -> Runs:
     """The same runs with no gaps between them."""
     total = int(runs.counts.sum())
@@ -72,9 +78,7 @@ def _sorted_slice(parts: Sequence[tuple[Runs, Ints]], cursors: list[Ints], cuts:
     hashes, ends = np.empty(counts.sum(), np.int64), starts_of(counts)
     for (runs, targets), cursor, length in zip(parts, cursors, lengths, strict=True):
         _gather(runs.hashes, cursor, length, targets, hashes, ends)
-    # NumPy sorts with vector instructions, which beats merging the runs in a kernel.
-    for end, count in zip(ends[counts > 1].tolist(), counts[counts > 1].tolist(), strict=True):
-        hashes[end - count : end].sort()
+    sort_each(hashes, ends, counts)
     return hashes, counts
 
 
@@ -123,7 +127,7 @@ def _append_distinct(hashes: Ints, counts: Ints, size: int, result: Runs) -> Non
     for target in range(len(counts)):
         run, count, previous = result.hashes[result.starts[target] :], result.counts[target], -1
         for value in hashes[start : start + counts[target]]:
-            run[count] = value
+            run[np.uint64(count)] = value
             count += value != previous
             previous = value
             if count == size:

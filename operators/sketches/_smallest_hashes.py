@@ -1,219 +1,140 @@
-"""FM+ while it takes rows: for each sketch, a hash table of the hashes below its theta.
+"""FM+ while it takes rows: the sorted runs, and a log of the hashes under theta that have come since.
 
-A hash's home is its share of the way from 0 to theta, so a table is all but sorted. When a table of the full size is
-crowded, the `size`-th smallest hash becomes the new theta and the larger ones go.
+When the log is about as long as the runs, it is sorted and merged into them, which lowers the thetas. Hash tables cost
+several times as much for each new key, in cache misses and mispredicted branches.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from operators._arrays import Floats, Hashes, Ints, Slots, grown
+from operators._arrays import Hashes, Ints, Slots, grown
 from operators._kernel import inline, kernel
-from operators.sketches._blocks import (
-    EMPTY,
-    NO_ROOM,
-    Blocks,
-    block_of,
-    claim,
-    clear,
-    copy,
-    no_blocks,
-    spare,
-    with_groups,
-    with_room,
-)
-from operators.sketches._hash_runs import Runs, starts_of
+from operators.sketches._blocks import EMPTY, copy
+from operators.sketches._hash_runs import Runs, packed, sort_each, starts_of
 
-CELLS_PER_HASH = 3
-"""The full size of a table, for each hash that the sketch keeps."""
-
-_LEAST_CELLS = 16
-_GROWTH = 4
-_ROWS_AT_ONCE = 512
-_JUST_UNDER_ONE = 1 - 2.0**-40
-
-
-class _Heads(NamedTuple):
-    counts: Ints
-    thetas: Ints
-    scales: Floats
-    """A hash times this is its home in the table."""
+LOG_ROW_BYTES = 12
+SPARE_ROWS = 96
+"""What the log may hold for each sketch beyond the length of the runs, so that small ones are not merged too often."""
 
 
 class SmallestHashes:
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, runs: Runs | None = None) -> None:
         self._size = size
-        self._blocks = no_blocks()
-        self._heads = _Heads(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-
-    @classmethod
-    def from_runs(cls, size: int, runs: Runs) -> "SmallestHashes":
-        tables = cls(size)
-        tables._cover(len(runs.counts))
-        tables._heads.thetas[:] = runs.thetas
-        sketch = 0
-        while (sketch := _fill_from(runs, sketch, tables._blocks, tables._heads, size)) < len(runs.counts):
-            tables._blocks = with_room(tables._blocks, CELLS_PER_HASH * size)
-        return tables
+        self._restart(runs or Runs(*(np.zeros(0, np.int64) for _ in Runs._fields)))
 
     def add(self, sketches: Slots, sketch_count: int, hashes: Hashes) -> None:
-        self._cover(sketch_count)
-        row, waiting = 0, np.empty(_ROWS_AT_ONCE, np.int64)
-        while (row := _add(sketches, hashes, row, waiting, self._blocks, self._heads, self._size)) < len(hashes):
-            self._blocks = with_room(self._blocks, CELLS_PER_HASH * self._size)
+        if sketch_count > len(self._runs.counts):
+            held, starts, counts, thetas = self._runs
+            starts, counts = grown(starts, sketch_count), grown(counts, sketch_count)
+            self._runs = Runs(held, starts, counts, grown(thetas, sketch_count, EMPTY))
+        new_sketches, new_hashes = np.empty(len(hashes), np.int32), np.empty(len(hashes), np.int64)
+        count = _sift(sketches, hashes, self._runs.thetas, new_sketches, new_hashes)
+        start, end = self._logged, self._logged + count
+        limit = len(self._runs.hashes) + SPARE_ROWS * len(self._runs.counts)
+        if end > limit:
+            self._absorb((new_sketches[:count], new_hashes[:count]))
+            return
+        if end > len(self._log_hashes):
+            room = min(4 * end, limit)
+            self._log_sketches, self._log_hashes = grown(self._log_sketches, room), grown(self._log_hashes, room)
+        self._log_sketches[start:end], self._log_hashes[start:end] = new_sketches[:count], new_hashes[:count]
+        self._logged = end
 
     def runs(self) -> Runs:
-        counts = np.minimum(self._heads.counts, self._size - 1)
-        runs = Runs(np.empty(counts.sum(), np.int64), starts_of(counts), counts, self._heads.thetas.copy())
-        _write_runs(self._blocks, np.empty(self._heads.counts.max(initial=0) + 1, np.int64), self._size, runs)
-        return runs
+        if self._logged:
+            self._absorb()
+        return self._runs
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self._blocks, *self._heads))
+        return sum(array.nbytes for array in (*self._runs, self._log_sketches, self._log_hashes))
 
-    def _cover(self, sketch_count: int) -> None:
-        counts, thetas, scales = self._heads
-        if sketch_count > len(counts):
-            self._blocks = with_groups(self._blocks, sketch_count)
-            self._heads = _Heads(
-                grown(counts, sketch_count), grown(thetas, sketch_count, EMPTY), grown(scales, sketch_count)
-            )
+    def _restart(self, runs: Runs) -> None:
+        self._runs = runs
+        self._log_sketches, self._log_hashes, self._logged = np.zeros(0, np.int32), np.zeros(0, np.int64), 0
+
+    def _absorb(self, *more: tuple[Slots, Ints]) -> None:
+        logs = [(self._log_sketches[: self._logged], self._log_hashes[: self._logged]), *more]
+        counts = np.zeros(len(self._runs.counts), np.int64)
+        for sketches, _ in logs:
+            _tally(sketches, counts)
+        fresh, ends = np.empty(counts.sum(), np.int64), starts_of(counts)
+        for sketches, hashes in logs:
+            _scatter(sketches, hashes, ends, fresh)
+        sort_each(fresh, ends, counts)
+        room = np.minimum(self._runs.counts + counts, self._size).sum()
+        result = Runs(np.empty(room, np.int64), ends, counts, self._runs.thetas.copy())
+        used = _merge_all(self._runs, fresh, self._size, result)
+        # Repeats leave room unused. A little is not worth a copy.
+        self._restart(packed(result) if 8 * used < 7 * room else result)
 
 
 @kernel
-def _add(sketches: Slots, hashes: Hashes, row: int, waiting: Ints, blocks: Blocks, heads: _Heads, size: int) -> int:
-    """Returns the row at which it ran out of room."""
-    for first in range(row, len(hashes), len(waiting)):
-        some_sketches, some_hashes = sketches[first : first + len(waiting)], hashes[first : first + len(waiting)]
-        for index in waiting[: _sift(some_sketches, some_hashes, blocks, heads, waiting)]:
-            sketch, value = some_sketches[index], _short(some_hashes[index])
-            is_crowded = heads.counts[sketch] >= _capacity(blocks.sizes[sketch])
-            if is_crowded and not _make_room(blocks, heads, sketch, size):
-                return int(first + index)
-            if value < heads.thetas[sketch]:
-                heads.counts[sketch] += _place(blocks.cells[block_of(blocks, sketch)], heads.scales[sketch], value)
-    return len(hashes)
-
-
-@inline
-def _sift(sketches: Slots, hashes: Hashes, blocks: Blocks, heads: _Heads, waiting: Ints) -> int:
-    """List the rows that are under theta and not in their home already.
-
-    Neither loop branches, so nothing is mispredicted, and the second fetches many homes into the cache at once.
-    """
-    small = 0
+def _sift(sketches: Slots, hashes: Hashes, thetas: Ints, new_sketches: Slots, new_hashes: Ints) -> int:
+    """Copy out the rows whose short hash is under theta, without a branch to mispredict, and count them."""
     for row in range(len(hashes)):
-        waiting[np.uint64(small)] = row
-        small += _short(hashes[row]) < heads.thetas[np.uint32(sketches[row])]
-    new = 0
-    for index in range(small):
-        at = np.uint64(waiting[index])
-        sketch, value = np.uint32(sketches[at]), _short(hashes[at])
-        waiting[np.uint64(new)] = at
-        new += blocks.cells[np.uint64(blocks.starts[sketch] + int(value * heads.scales[sketch]))] != value
-    return new
-
-
-@inline
-def _short(value: np.uint64) -> int:
-    return int(np.int64(value >> np.uint64(1)))
-
-
-@inline
-def _capacity(cells: int) -> int:
-    return cells * 5 >> 3
-
-
-@inline
-def _place(table: Ints, scale: float, value: int) -> bool:
-    """Whether the hash is new."""
-    at = int(value * scale)
-    found = table[np.uint64(at)]
-    while (found != EMPTY) & (found != value):
-        at = at + 1 if at + 1 < len(table) else 0
-        found = table[np.uint64(at)]
-    table[np.uint64(at)] = value
-    return bool(found == EMPTY)
-
-
-@inline
-def _cells_for(count: int, size: int) -> int:
-    """The smallest table that takes more than `count` hashes, or else the full size."""
-    cells = CELLS_PER_HASH * size
-    while cells // _GROWTH >= _LEAST_CELLS and _capacity(cells // _GROWTH) > count:
-        cells //= _GROWTH
-    return cells
-
-
-@kernel
-def _make_room(blocks: Blocks, heads: _Heads, sketch: int, size: int) -> bool:
-    old = blocks.cells[block_of(blocks, sketch)]
-    if len(old) < CELLS_PER_HASH * size:
-        if not claim(blocks, sketch, _cells_for(heads.counts[sketch], size)):
-            return False
-        _refill(blocks.cells[block_of(blocks, sketch)], heads, sketch, old[: _squeeze(old, old)])
-        return True
-    start = spare(blocks, size)
-    if start == NO_ROOM:
-        return False
-    _sort_smallest(old[: _squeeze(old, old)], size)
-    heads.thetas[sketch] = old[size - 1]
-    kept = blocks.cells[start : start + size - 1]
-    copy(old[: size - 1], kept)
-    clear(old)
-    _refill(old, heads, sketch, kept)
-    return True
-
-
-@kernel
-def _refill(table: Ints, heads: _Heads, sketch: int, hashes: Ints) -> None:
-    scale = len(table) / heads.thetas[sketch] * _JUST_UNDER_ONE
-    heads.scales[sketch], heads.counts[sketch] = scale, len(hashes)
-    for value in hashes:
-        _place(table, scale, value)
-
-
-@inline
-def _squeeze(table: Ints, hashes: Ints) -> int:
-    """Copy the table's hashes to the front of `hashes`, which needs one cell more, and count them."""
+        new_sketches[row] = np.int64(hashes[row] >> np.uint64(1)) < thetas[np.uint32(sketches[row])]
     count = 0
-    for at in range(len(table)):
-        value = table[at]
-        hashes[np.uint64(count)] = value
-        count += value != EMPTY
+    for row in range(len(hashes)):
+        is_small = new_sketches[row]
+        new_sketches[np.uint64(count)], new_hashes[np.uint64(count)] = sketches[row], hashes[row] >> np.uint64(1)
+        count += is_small
     return count
 
 
 @kernel
-def _sort_smallest(hashes: Ints, size: int) -> None:
-    """Bring the `size` smallest to the front in order. An insertion sort, since they are almost in order."""
-    for index in range(1, len(hashes)):
-        value, at = hashes[index], min(index, size)
-        while at > 0 and hashes[np.uint64(at - 1)] > value:
-            hashes[np.uint64(at)] = hashes[np.uint64(at - 1)]
-            at -= 1
-        hashes[np.uint64(at)] = value
+def _tally(sketches: Slots, counts: Ints) -> None:
+    for row in range(len(sketches)):
+        counts[np.uint32(sketches[row])] += 1
 
 
 @kernel
-def _write_runs(blocks: Blocks, scratch: Ints, size: int, runs: Runs) -> None:
-    for sketch in range(len(runs.counts)):
-        count = _squeeze(blocks.cells[block_of(blocks, sketch)], scratch)
-        _sort_smallest(scratch[:count], size)
-        copy(scratch[: runs.counts[sketch]], runs.hashes[runs.starts[sketch] :])
-        if count >= size:
-            runs.thetas[sketch] = scratch[size - 1]
+def _scatter(sketches: Slots, hashes: Ints, ends: Ints, scattered: Ints) -> None:
+    for row in range(len(sketches)):
+        sketch = np.uint32(sketches[row])
+        at = ends[sketch]
+        ends[sketch] = at + 1
+        scattered[np.uint64(at)] = hashes[row]
 
 
 @kernel
-def _fill_from(runs: Runs, first: int, blocks: Blocks, heads: _Heads, size: int) -> int:
-    """Returns the sketch at which it ran out of room."""
-    for sketch in range(first, len(runs.counts)):
-        start, count = runs.starts[sketch], runs.counts[sketch]
-        if count:
-            if not claim(blocks, sketch, _cells_for(count, size)):
-                return sketch
-            _refill(blocks.cells[block_of(blocks, sketch)], heads, sketch, runs.hashes[start : start + count])
-    return len(runs.counts)
+def _merge_all(old: Runs, fresh: Ints, size: int, result: Runs) -> int:
+    """The result's counts come in as those of the fresh hashes. Returns the number of hashes kept in all."""
+    read = written = 0
+    for sketch in range(len(old.counts)):
+        held = old.hashes[old.starts[sketch] : old.starts[sketch] + old.counts[sketch]]
+        new = fresh[read : read + result.counts[sketch]]
+        read += len(new)
+        count = _merge(held, new[: _drop_repeats(new)], result.hashes[written : written + size])
+        if count == size:
+            count -= 1
+            result.thetas[sketch] = result.hashes[written + count]
+        result.starts[sketch], result.counts[sketch] = written, count
+        written += count
+    return written
+
+
+@inline
+def _drop_repeats(hashes: Ints) -> int:
+    count, previous = 0, -1
+    for at in range(len(hashes)):
+        value = hashes[at]
+        hashes[np.uint64(count)] = value
+        count += value != previous
+        previous = value
+    return count
+
+
+@inline
+def _merge(first: Ints, second: Ints, merged: Ints) -> int:
+    """The union of two sorted sets, as far as it fits."""
+    left = right = count = 0
+    while left < len(first) and right < len(second) and count < len(merged):
+        one, other = first[np.uint64(left)], second[np.uint64(right)]
+        merged[np.uint64(count)] = min(one, other)
+        left += one <= other
+        right += other <= one
+        count += 1
+    rest = first[left:] if left < len(first) else second[right:]
+    taken = min(len(rest), len(merged) - count)
+    copy(rest[:taken], merged[count:])
+    return count + taken

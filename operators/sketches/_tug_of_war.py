@@ -11,13 +11,13 @@ inequality for a symmetric error, and the bounds widen from the normal ones to t
 """
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from operators._arrays import Bools, Floats, Hashes, Ints, grown
 from operators._hashing import DEFAULT_SEED
-from operators._kernel import kernel
+from operators._kernel import inline, kernel
 from operators.sketches._bank import Report
 from operators.sketches._boosters import MAX_COPIES, copy_tail, mean_count, median_copies, median_of
 from operators.sketches._cubic import BITS, coefficients, cubic, high_product
@@ -45,6 +45,19 @@ _SPARE_BITS = 9
 _ROWS_AT_ONCE = 512
 
 
+class _Shape(NamedTuple):
+    width: int
+    copies: int
+    digits: int
+    """The copies that one polynomial serves: separate digits of its value are independent."""
+
+
+class _Scratch(NamedTuple):
+    values: Hashes
+    targets: Hashes
+    pulls: Floats
+
+
 class TugOfWarBank(ExactFirstBank):
     _CELL = np.float64
     _UNITE = np.add
@@ -54,9 +67,8 @@ class TugOfWarBank(ExactFirstBank):
         require_affordable("tug_of_war", 8 * width * copies, "allow a larger error")
         super().__init__(width * copies, max(width * copies // 16, 16), seed, promised)
         self.width, self.copies = width, copies
-        # Separate digits of one polynomial's value are independent, so it serves several copies.
-        self._digits = (BITS - _SPARE_BITS) // (2 * width).bit_length()
-        self._terms = coefficients(seed, math.ceil(copies / self._digits))
+        self._shape = _Shape(width, copies, (BITS - _SPARE_BITS) // (2 * width).bit_length())
+        self._terms = coefficients(seed, math.ceil(copies / self._shape.digits))
 
     @classmethod
     def sized(cls, error: float, confidence: float, *, proven: bool, seed: int) -> Self:
@@ -72,7 +84,9 @@ class TugOfWarBank(ExactFirstBank):
         return np.abs(weights) <= MAX_WEIGHT
 
     def _fold(self, rows: Rows, places: Ints, cells: Cells) -> None:
-        _pull(rows, places, cells, self._terms, self._digits, self.width, np.empty(_ROWS_AT_ONCE, np.uint64))
+        values, targets = np.empty((2, _ROWS_AT_ONCE), np.uint64)
+        scratch = _Scratch(values, targets, np.empty(_ROWS_AT_ONCE))
+        _pull(rows, places, cells.reshape(-1), self._terms, self._shape, scratch)
 
     def _exact(self, group_count: int) -> Floats:
         rows = self._exact_rows()
@@ -153,22 +167,32 @@ def _exact_join(first: Rows, second: Rows, group_count: int) -> Floats:
 
 
 @kernel
-def _pull(rows: Rows, places: Ints, cells: Cells, terms: Hashes, digits: int, width: int, values: Hashes) -> None:
-    """A polynomial's value is read as a fraction in base 2w. Each digit is one copy's counter and sign."""
-    base = np.uint64(2 * width)
+def _pull(rows: Rows, places: Ints, counters: Floats, terms: Hashes, shape: _Shape, scratch: _Scratch) -> None:
+    """A polynomial's value is read as a fraction in base 2w. Each digit is one copy's counter and sign.
+
+    Finding a few hundred counters before adding to any lets their cache misses overlap.
+    """
+    values, targets, pulls = scratch
+    base = np.uint64(2 * shape.width)
     for first in range(0, len(rows.hashes), len(values)):
         hashes = rows.hashes[first : first + len(values)]
         groups, weights = rows.groups[first:], rows.weights[first:]
-        for copy in range(cells.shape[1] // width):
-            if copy % digits == 0:
-                polynomial = terms[copy // digits]
-                for row in range(len(hashes)):
-                    values[row] = cubic(polynomial, np.uint64(hashes[row] >> (63 - BITS))) << np.uint64(64 - BITS)
+        for copy in range(shape.copies):
+            if copy % shape.digits == 0:
+                _evaluate(terms[copy // shape.digits], hashes, values)
             for row in range(len(hashes)):
                 digit = np.int64(high_product(values[row], base))
                 values[row] *= base
-                place, counter = np.uint64(places[np.uint32(groups[row])]), np.uint64(copy * width + (digit >> 1))
-                cells[place, counter] += weights[row] * (1 - 2 * (digit & 1))
+                targets[row] = (places[np.uint32(groups[row])] * shape.copies + copy) * shape.width + (digit >> 1)
+                pulls[row] = weights[row] * (1 - 2 * (digit & 1))
+            for row in range(len(hashes)):
+                counters[targets[row]] += pulls[row]
+
+
+@inline
+def _evaluate(polynomial: Hashes, hashes: Ints, values: Hashes) -> None:
+    for row in range(len(hashes)):
+        values[row] = cubic(polynomial, np.uint64(hashes[row] >> (63 - BITS))) << np.uint64(64 - BITS)
 
 
 @kernel
