@@ -5,6 +5,7 @@ and the caller then ignores those bits, but it never reaches past the array.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, cast
 
 import numpy as np
@@ -62,6 +63,22 @@ def between(typing: Any, data: Any, at: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
+def among(typing: Any, data: Any, at: Any, choices: Any) -> Any:
+    """The bytes of the block at `at` that are in `choices`, a constant string of ASCII."""
+    from numba import types
+
+    if not isinstance(choices, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block = _load_block(context, builder, data, arguments[0], arguments[1])
+        answers = [builder.icmp_unsigned("==", block, block.type([ord(c)] * BLOCK)) for c in choices.literal_value]
+        return _as_mask(builder, reduce(builder.or_, answers))
+
+    return types.int64(data, types.int64, choices), generate
+
+
+@intrinsic
 def differences(typing: Any, left: Any, left_at: Any, right: Any, right_at: Any) -> Any:
     """The bytes in which two blocks differ."""
     from numba import types
@@ -76,14 +93,13 @@ def differences(typing: Any, left: Any, left_at: Any, right: Any, right_at: Any)
 
 @inline
 def same_bytes(left: Bytes, left_at: int, right: Bytes, right_at: int, count: int) -> bool:
-    while left_at + BLOCK <= len(left) and right_at + BLOCK <= len(right):
-        alike: int = trailing_zeros(differences(left, left_at, right, right_at))
-        if count <= BLOCK or alike < BLOCK:
-            return alike >= count
+    while count > 0 and left_at + BLOCK <= len(left) and right_at + BLOCK <= len(right):
+        if trailing_zeros(differences(left, left_at, right, right_at)) < min(count, BLOCK):
+            return False
         left_at, right_at, count = left_at + BLOCK, right_at + BLOCK, count - BLOCK
-    while count > 0 and left[left_at + count - 1] == right[right_at + count - 1]:
+    while count > 0 and left[np.uint64(left_at + count - 1)] == right[np.uint64(right_at + count - 1)]:
         count -= 1
-    return count == 0
+    return count <= 0
 
 
 @inline

@@ -14,7 +14,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._texts import NULL
-from streamer._decode.blocks import BLOCK, as_int, same_bytes
+from streamer._decode.blocks import BLOCK, as_int, differences, same_bytes
 from streamer._decode.json_reference import CONFLUENT_PREFIX
 from streamer._decode.json_spelling import unescape
 from streamer._decode.json_syntax import (
@@ -28,8 +28,9 @@ from streamer._decode.json_syntax import (
     is_opening,
     nests_too_deep,
     peek,
+    read_any_value,
     read_key,
-    read_value,
+    read_plain_value,
     skip_space,
     to_rewrite,
 )
@@ -88,7 +89,7 @@ class Scanner:
         self._mode = mode.value
         self._scratch = _Scratch(
             state=table(1, "parts", "walks"),
-            shape=table(_SHAPE_PARTS, "literal", "length", "column", "depth"),
+            shape=table(_SHAPE_PARTS, "literal", "length", "mask", "column", "depth"),
             visits=table(len(tree.nodes), "walk", "start", "opening", "members"),
             choices=table(fields, "rank", "hole"),
             closers=np.zeros(NESTING_DEPTH, np.uint8),
@@ -112,7 +113,7 @@ class Scanner:
 
     def _empty_rows(self, count: int) -> Rows:
         cells = (self._lines, count)
-        return Rows(np.empty(count, np.int64), np.zeros(cells, np.int64), np.full(cells, NULL, np.int64))
+        return Rows(np.empty(count, np.int64), np.zeros(cells, np.int64), np.empty(cells, np.int64))
 
 
 @kernel
@@ -130,7 +131,7 @@ def _scan(
 ) -> tuple[int, int]:
     """Gives the record and the row at which to go on, if the rows ran out."""
     scratch.state[0]["parts"] = 0
-    for record in range(first_record, len(starts)):
+    for record in range(max(first_record, 0), len(starts)):  # So the compiler knows that no index is negative.
         at, end = starts[record], starts[record] + lengths[record]
         if lengths[record] == NULL:
             outcomes[record] = _TOMBSTONE
@@ -151,10 +152,10 @@ def _scan(
                 if row == len(rows.records):
                     return record, row
                 _clear_row(rows, row)
-                rows.starts[-1, row], rows.lengths[-1, row] = at, end - at
+                _note_event(rows, row, at, end)
                 next_row += 1
         while row < next_row:
-            rows.records[row] = record
+            rows.records[np.uint64(row)] = record
             row += 1
     return len(starts), row
 
@@ -171,8 +172,14 @@ def _skip_prefixes(data: Bytes, at: int, end: int) -> int:
 
 @inline
 def _clear_row(rows: Rows, row: int) -> None:
-    for line in range(len(rows.lengths)):
-        rows.lengths[line, row] = NULL
+    for line in range(len(rows.lengths) - 1):
+        rows.lengths[line, np.uint64(row)] = NULL
+
+
+@inline
+def _note_event(rows: Rows, row: int, start: int, end: int) -> None:
+    cell = np.uint64(len(rows.starts) - 1), np.uint64(row)
+    rows.starts[cell], rows.lengths[cell] = start, end - start
 
 
 @inline
@@ -199,7 +206,7 @@ def _scan_record(data: Bytes, at: int, end: int, mode: int, tree: Tree, scratch:
                 after = _walk(data, at, end, depth, tree, scratch, rows, row)
                 if after == BROKEN:
                     return BROKEN
-            rows.starts[-1, row], rows.lengths[-1, row] = at, after - at
+            _note_event(rows, row, at, after)
             at, row = skip_space(data, after, end), row + 1
         if depth > 0:
             separator = peek(data, at, end)
@@ -214,20 +221,29 @@ def _scan_record(data: Bytes, at: int, end: int, mode: int, tree: Tree, scratch:
 @inline
 def _follow_shape(data: Bytes, at: int, end: int, depth: int, scratch: _Scratch, rows: Rows, row: int) -> int:
     """The end of the event, or BROKEN if it does not have the shape."""
-    parts = scratch.state[0]["parts"]
-    for index in range(parts):
-        part = scratch.shape[index]
-        if at + part["length"] > end or not same_bytes(data, at, data, part["literal"], part["length"]):
-            break
-        at += part["length"]
-        if index == parts - 1:
-            return at
-        at, start, length = read_value(data, at, end, depth + part["depth"], scratch.closers)
+    last = scratch.state[0]["parts"] - 1
+    # With a block to spare after the record and after each literal, no load in the loop needs a test of its own.
+    if last < 0 or max(end, scratch.shape[last]["literal"] + scratch.shape[last]["length"]) + BLOCK >= len(data):
+        return BROKEN
+    index = 0
+    while True:
+        part = scratch.shape[np.uint64(index)]
+        value = at + part["length"]
+        if value > end or differences(data, at, data, part["literal"]) & part["mask"]:
+            return BROKEN
+        if part["length"] > BLOCK and not same_bytes(data, at, data, part["literal"], part["length"]):
+            return BROKEN
+        if index == last:
+            return as_int(value)
+        at, start, length = read_plain_value(data, value, end)
         if at == BROKEN:
-            break
-        if part["column"] >= 0:
-            rows.starts[part["column"], row], rows.lengths[part["column"], row] = start, length
-    return BROKEN
+            at, start, length = read_any_value(data, value, end, depth + part["depth"], scratch.closers)
+            if at == BROKEN:
+                return BROKEN
+        if part["column"] != NONE:
+            cell = np.uint64(part["column"]), np.uint64(row)
+            rows.starts[cell], rows.lengths[cell] = start, length
+        index += 1
 
 
 @kernel
@@ -254,7 +270,9 @@ def _walk(data: Bytes, at: int, end: int, depth: int, tree: Tree, scratch: _Scra
             at = skip_space(data, at + 1, end)
         else:
             level = 0 if inside == NONE else nodes[inside]["depth"] + 1
-            after, start, length = read_value(data, at, end, depth + level, scratch.closers)
+            after, start, length = read_plain_value(data, at, end) if end + BLOCK < len(data) else (BROKEN, 0, 0)
+            if after == BROKEN:
+                after, start, length = read_any_value(data, at, end, depth + level, scratch.closers)
             if after == BROKEN:
                 return BROKEN
             if node != NONE:
@@ -319,6 +337,7 @@ def _note_part(shape: Table, index: int, literal: int, literal_end: int, depth: 
     if index < _SHAPE_PARTS:
         part = shape[index]
         part["literal"], part["length"], part["column"], part["depth"] = literal, literal_end - literal, NONE, depth
+        part["mask"] = (1 << min(literal_end - literal, BLOCK)) - 1
 
 
 @inline

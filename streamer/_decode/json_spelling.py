@@ -11,17 +11,15 @@ from operators._kernel import inline, kernel
 from operators._spelling import MAX_PLAIN_EXPONENT
 from operators._texts import NULL
 from operators._words import copy_bytes, trailing_zeros
-from streamer._decode.blocks import BLOCK, PAST_BLOCK, as_int
+from streamer._decode.blocks import BLOCK, PAST_BLOCK, among, as_int
 from streamer._decode.json_syntax import (
     BACKSLASH,
     CLOSE_ARRAY,
     CLOSE_OBJECT,
     COLON,
     COMMA,
-    ESCAPED,
     LOWER_CASE,
     LOWER_E,
-    LOWER_U,
     MINUS,
     NINE,
     OPEN_OBJECT,
@@ -30,11 +28,9 @@ from streamer._decode.json_syntax import (
     SPACE,
     UNSURE,
     ZERO,
-    code_unit,
     is_opening,
     peek,
     read_scalar,
-    string_stops,
     to_rewrite,
 )
 
@@ -47,6 +43,10 @@ _OBJECT_MARK = -1
 _HIGH_SURROGATE, _LOW_SURROGATE, _PAST_SURROGATES = 0xD800, 0xDC00, 0xE000
 _NULL_TEXT = np.frombuffer(b"null", np.uint8)
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+_HEX_VALUES = np.array([int(chr(byte), 16) if byte in b"0123456789abcdefABCDEF" else 0 for byte in range(128)])
+_LOWER_U = ord("u")
+_ESCAPED = np.zeros(128, np.uint8)
+_ESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
 _SHORT_ESCAPES = np.zeros(BACKSLASH + 1, np.uint8)
 _SHORT_ESCAPES[list(b'"\\\b\f\n\r\t')] = list(b'"\\bfnrt')
 
@@ -101,7 +101,7 @@ def unescape(data: Bytes, at: int, end: int, out: Bytes, to: int, as_json: np.bo
     while at < end:
         if data[at] != BACKSLASH:
             block = min(at, len(data) - BLOCK)
-            plain = trailing_zeros(string_stops(data, block) >> (at - block) | PAST_BLOCK)
+            plain = trailing_zeros(among(data, block, '"\\') >> (at - block) | PAST_BLOCK)
             copy_bytes(data, at, plain, out, to)
             at, to = at + plain, to + plain
             continue
@@ -111,7 +111,7 @@ def unescape(data: Bytes, at: int, end: int, out: Bytes, to: int, as_json: np.bo
             out[to], out[to + 1] = BACKSLASH, _SHORT_ESCAPES[code]
             to += 2
         elif as_json and code < SPACE:
-            out[to], out[to + 1], out[to + 2], out[to + 3] = BACKSLASH, LOWER_U, ZERO, ZERO
+            out[to], out[to + 1], out[to + 2], out[to + 3] = BACKSLASH, _LOWER_U, ZERO, ZERO
             out[to + 4], out[to + 5] = _HEX[code >> 4], _HEX[code & 15]
             to += 6
         else:
@@ -121,14 +121,22 @@ def unescape(data: Bytes, at: int, end: int, out: Bytes, to: int, as_json: np.bo
 
 @inline
 def _read_escape(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    if data[at + 1] != LOWER_U:
-        return at + 2, as_int(ESCAPED[data[at + 1]])
-    code = code_unit(data, at + 2)
-    if _HIGH_SURROGATE <= code < _LOW_SURROGATE and peek(data, at + 6, end) == BACKSLASH and data[at + 7] == LOWER_U:
-        low = code_unit(data, at + 8)
+    if data[at + 1] != _LOWER_U:
+        return at + 2, as_int(_ESCAPED[data[at + 1]])
+    code = _code_unit(data, at + 2)
+    if _HIGH_SURROGATE <= code < _LOW_SURROGATE and peek(data, at + 6, end) == BACKSLASH and data[at + 7] == _LOWER_U:
+        low = _code_unit(data, at + 8)
         if _LOW_SURROGATE <= low < _PAST_SURROGATES:
             return at + 12, 0x10000 + ((code - _HIGH_SURROGATE) << 10) + low - _LOW_SURROGATE
     return at + 6, code
+
+
+@inline
+def _code_unit(data: Bytes, at: int) -> int:
+    unit = 0
+    for digit in range(4):
+        unit = unit << 4 | _HEX_VALUES[data[np.uint64(at + digit)]]
+    return unit
 
 
 @inline
@@ -186,7 +194,7 @@ def _exponent(data: Bytes, start: int, end: int) -> int:
 @kernel
 def _write_container(data: Bytes, at: int, end: int, out: Bytes, to: int, members: Ints) -> int:
     """`members` is a stack: for each open object a mark, then where in `out` each of its members starts."""
-    top, token = 0, to
+    top, token = as_int(0), to
     while at < end:
         if to + end - at + _HEADROOM > len(out):
             return _FULL

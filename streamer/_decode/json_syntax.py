@@ -12,7 +12,7 @@ from operators._kernel import inline, kernel
 from operators._spelling import MAX_PLAIN_EXPONENT
 from operators._texts import NULL
 from operators._words import WORD, load_bytes, trailing_zeros
-from streamer._decode.blocks import BLOCK, PAST_BLOCK, as_int, between, whole_characters
+from streamer._decode.blocks import BLOCK, among, as_int, between, whole_characters
 from streamer._limits import NESTING_DEPTH
 
 EXPONENT_DIGITS = 9
@@ -24,14 +24,13 @@ UNSURE = NULL - 1
 
 QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO, NINE = b'"\\,:-+.09'
 OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT = b"[]{}"
-SPACE, TAB, LINE_FEED, RETURN, LOWER_E, LOWER_U = b" \t\n\reu"
+SPACE, TAB, LINE_FEED, RETURN, LOWER_E = b" \t\n\re"
 LOWER_CASE = 0x20
 OPEN_TO_CLOSE = CLOSE_ARRAY - OPEN_ARRAY
 
-ESCAPED = np.zeros(256, np.uint8)
-"""What each byte means after a backslash, or zero."""
-ESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
-_HEX_DIGITS = np.array([int(chr(byte), 16) if byte in b"0123456789abcdefABCDEF" else -1 for byte in range(256)])
+_ODD_BITS = 0x2AAAAAAAAAAAAAAA
+_LATE_ESCAPES = -1 << (BLOCK - len("u0041"))
+"""The places in a block at which an escape may start and not end."""
 _TRUE, _FALSE, _NULL, _NAN, _INFINITY = (
     int.from_bytes(word, "little") for word in (b"true", b"false", b"null", b"NaN", b"Infinity")
 )
@@ -48,7 +47,7 @@ def to_rewrite(length: int) -> int:
 @inline
 def peek(data: Bytes, at: int, end: int) -> int:
     """The byte at `at`, or zero at the end. An unsigned index spares Numba the test for a negative one."""
-    return as_int(data[np.uint64(at)]) if at < end else 0
+    return as_int(data[np.uint64(at)] if at < end else 0)
 
 
 @inline
@@ -65,76 +64,65 @@ def skip_space(data: Bytes, at: int, end: int) -> int:
     return at
 
 
-@inline
-def string_stops(data: Bytes, block: int) -> int:
-    """The quotes, backslashes and control characters of a block."""
-    stops: int = between(data, block, QUOTE, QUOTE) | between(data, block, BACKSLASH, BACKSLASH)
-    stops |= between(data, block, 0x00, 0x1F)
-    return stops
-
-
-@inline
-def code_unit(data: Bytes, at: int) -> int:
-    """The value of four hexadecimal digits, or a negative number."""
-    unit = 0
-    for digit in range(at, at + 4):
-        unit = unit << 4 | _HEX_DIGITS[data[digit]]
-    return unit
-
-
-@inline
-def read_string(data: Bytes, at: int, end: int) -> Value:
-    start = at + 1
-    if start + BLOCK <= len(data):
-        length = trailing_zeros(string_stops(data, start) | between(data, start, 0x80, 0xFF) | PAST_BLOCK)
-        if peek(data, start + length, end) == QUOTE:
-            return start + length + 1, start, length
-    return _read_any_string(data, at, end)
-
-
 @kernel
 def _read_any_string(data: Bytes, opening: int, end: int) -> Value:
-    at, has_escapes = opening + 1, False
+    """Each round takes as much of a block as is whole characters and whole escapes."""
+    at, escapes_seen = opening + 1, 0
     while at < end:
         block = min(at, len(data) - BLOCK)
-        plain = min(trailing_zeros(string_stops(data, block) >> (at - block) | PAST_BLOCK), end - at)
-        if between(data, block, 0x80, 0xFF) >> (at - block) & ((1 << plain) - 1):
-            plain = whole_characters(data, at, plain)
-            if plain == 0:
-                break
-        at += plain
-        byte = peek(data, at, end)
-        if byte == QUOTE:
-            if has_escapes:
+        skipped = at - block
+        quotes, wrong = among(data, block, '"') >> skipped, between(data, block, 0x00, 0x1F) >> skipped
+        stops = 1 << min(end - at, BLOCK)
+        escapes = among(data, block, "\\") >> skipped
+        if escapes:
+            # The subtraction borrows along each run of backslashes and leaves every second one, as in simdjson.
+            escapes &= ((escapes << 1 | _ODD_BITS) - escapes) ^ _ODD_BITS
+            quotes &= ~(escapes << 1)
+            wrong |= escapes & ~(_valid_escapes(data, block) >> skipped)
+            stops |= escapes & _LATE_ESCAPES
+        step = trailing_zeros(quotes | stops)
+        taken = (1 << step) - 1
+        if between(data, block, 0x80, 0xFF) >> skipped & taken:
+            step = whole_characters(data, at, step)
+        if wrong & taken:
+            break
+        at, escapes_seen = at + step, escapes_seen | escapes & taken
+        if peek(data, at, end) == QUOTE:
+            if escapes_seen:
                 return at + 1, opening, to_rewrite(at + 1 - opening)
             return at + 1, opening + 1, at - opening - 1
-        if byte == BACKSLASH:
-            has_escapes = True
-            if ESCAPED[peek(data, at + 1, end)]:
-                at += 2
-            elif at + 6 <= end and data[at + 1] == LOWER_U and code_unit(data, at + 2) >= 0:
-                at += 6
-            else:
-                break
-        elif byte < SPACE:
+        if step == 0:
             break
     return BROKEN, 0, 0
 
 
 @inline
+def _valid_escapes(data: Bytes, block: int) -> int:
+    """The places in a block at which a backslash would start a valid escape."""
+    digits = between(data, block, ZERO, NINE) | between(data, block, 0x41, 0x46) | between(data, block, 0x61, 0x66)
+    code_units = among(data, block, "u") & digits >> 1 & digits >> 2 & digits >> 3 & digits >> 4
+    valid: int = (among(data, block, '"\\/bfnrt') | code_units) >> 1
+    return valid
+
+
+@inline
 def digits_end(data: Bytes, at: int, end: int) -> int:
-    while ZERO <= peek(data, at, end) <= NINE:
-        at += 1
-    return at
+    while at < end:
+        block = min(at, len(data) - BLOCK)
+        digits = trailing_zeros(~(between(data, block, ZERO, NINE) >> (at - block)))
+        at += digits
+        if digits < BLOCK:
+            break
+    return min(at, end)
 
 
 @kernel
 def _read_number_or_word(data: Bytes, start: int, end: int) -> Value:
     whole = start + (peek(data, start, end) == MINUS)
-    at = digits_end(data, whole, end)
-    if at == whole:
+    if not ZERO <= peek(data, whole, end) <= NINE:
         return _read_word(data, start, whole, end)
-    if data[whole] == ZERO and at > whole + 1:
+    at = digits_end(data, whole, end)
+    if peek(data, whole, end) == ZERO and at > whole + 1:
         return BROKEN, 0, 0
     text_end = at
     if peek(data, at, end) == POINT:
@@ -142,7 +130,7 @@ def _read_number_or_word(data: Bytes, start: int, end: int) -> Value:
         if at == point + 1:
             return BROKEN, 0, 0
         text_end = at
-        while data[text_end - 1] == ZERO:
+        while peek(data, text_end - 1, end) == ZERO:
             text_end -= 1
         text_end -= text_end == point + 1
     if peek(data, at, end) | LOWER_CASE == LOWER_E:
@@ -152,7 +140,7 @@ def _read_number_or_word(data: Bytes, start: int, end: int) -> Value:
         return at if 0 < at - exponent <= EXPONENT_DIGITS else BROKEN, start, to_rewrite(at - start)
     if at - start > MAX_PLAIN_EXPONENT:
         return at, start, to_rewrite(at - start)
-    if text_end == whole + 1 and data[whole] == ZERO:
+    if text_end == whole + 1 and peek(data, whole, end) == ZERO:
         return at, whole, 1
     return at, start, text_end - start
 
@@ -175,23 +163,48 @@ def _read_word(data: Bytes, start: int, after_sign: int, end: int) -> Value:
 
 
 @inline
-def read_scalar(data: Bytes, at: int, end: int) -> Value:
-    first = peek(data, at, end)
+def read_plain_value(data: Bytes, at: int, end: int) -> Value:
+    """Only a string of plain ASCII or a natural number; all else is BROKEN. A block must follow the byte at `end`."""
+    first = data[np.uint64(at)]
     if first == QUOTE:
-        return read_string(data, at, end)
-    if ZERO < first <= NINE and at + BLOCK <= len(data):
+        closing = at + 1
+        while closing < end:
+            stops = (
+                among(data, closing, '"\\') | between(data, closing, 0x00, 0x1F) | between(data, closing, 0x80, 0xFF)
+            )
+            if stops:
+                closing += trailing_zeros(stops)
+                break
+            closing += BLOCK
+        if peek(data, closing, end) == QUOTE:
+            return closing + 1, at + 1, closing - at - 1
+    elif ZERO < first <= NINE:
         digits = trailing_zeros(~between(data, at, ZERO, NINE))
         following = peek(data, at + digits, end)
         if following == COMMA or following | LOWER_CASE == CLOSE_OBJECT:
             return at + digits, at, digits
-    return _read_number_or_word(data, at, end)
+    return BROKEN, 0, 0
+
+
+@inline
+def _read_any_scalar(data: Bytes, at: int, end: int) -> Value:
+    return _read_any_string(data, at, end) if peek(data, at, end) == QUOTE else _read_number_or_word(data, at, end)
+
+
+@inline
+def read_scalar(data: Bytes, at: int, end: int) -> Value:
+    if end + BLOCK < len(data):
+        value = read_plain_value(data, at, end)
+        if value[0] != BROKEN:
+            return value
+    return _read_any_scalar(data, at, end)
 
 
 @inline
 def read_key(data: Bytes, at: int, end: int) -> Value:
     """The position given is that of the member's value."""
     if peek(data, at, end) == QUOTE:
-        at, start, length = read_string(data, at, end)
+        at, start, length = read_scalar(data, at, end)
         if at != BROKEN:
             at = skip_space(data, at, end)
             if peek(data, at, end) == COLON:
@@ -200,12 +213,12 @@ def read_key(data: Bytes, at: int, end: int) -> Value:
 
 
 @inline
-def read_value(data: Bytes, at: int, end: int, depth: int, closers: Bytes) -> Value:
+def read_any_value(data: Bytes, at: int, end: int, depth: int, closers: Bytes) -> Value:
     """`depth` arrays and objects are open around the value. `closers` is scratch, a byte for each level."""
     if is_opening(peek(data, at, end)):
         after = _container_end(data, at, end, depth, closers)
         return after, at, to_rewrite(after - at)
-    return read_scalar(data, at, end)
+    return _read_any_scalar(data, at, end)
 
 
 @kernel
