@@ -17,6 +17,11 @@ SPARE_ROWS = 96
 
 
 class SmallestHashes:
+    _runs: Runs
+    _log_sketches: Slots
+    _log_hashes: Ints
+    _logged: int
+
     def __init__(self, size: int, runs: Runs | None = None) -> None:
         self._size = size
         self._restart(runs or Runs(*(np.zeros(0, np.int64) for _ in Runs._fields)))
