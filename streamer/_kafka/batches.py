@@ -15,10 +15,12 @@ from streamer._kafka.batches_index import (
     CODEC,
     CONTROL,
     CURRENT,
+    NO_EPOCH,
     NO_FORMAT,
     Batches,
     in_aborted_transactions,
     index_batches,
+    last_batch,
     likely_records,
     right_checksums,
 )
@@ -44,10 +46,15 @@ _SMALL_PAYLOAD = 64 * 1024
 _TOO_LARGE = f"it holds more than {DECOMPRESSED_BATCH_BYTES // MEBIBYTE} MiB once decompressed"
 
 
-def next_offset(data: bytes | memoryview, offset: int) -> int:
-    """Where the fetch after this one starts. It is `offset`, where this one started, if no batch is whole."""
-    batches = index_batches(_read_only(data), offset)
-    return max(offset, int(batches["next_offset"][-1])) if len(batches) else offset
+def after_batches(data: bytes | memoryview, offset: int) -> tuple[int, int]:
+    """Where the fetch after this one starts, and the leader epoch of the batch before that place, or -1.
+
+    `offset` is where this fetch started. It is also the answer if no batch is whole.
+    """
+    last = last_batch(_read_only(data), offset)
+    if last is None or last["next_offset"] <= offset:
+        return offset, NO_EPOCH
+    return int(last["next_offset"]), int(last["leader_epoch"])
 
 
 def read_batches(

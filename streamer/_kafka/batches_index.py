@@ -24,6 +24,7 @@ BATCH = np.dtype(
             "start",  # Where its records start and end: there, or in the buffer that they are decompressed into.
             "end",
             "format",
+            "leader_epoch",
             "checksum",
             "attributes",
             "first_offset",
@@ -41,6 +42,7 @@ CURRENT, NO_FORMAT = 2, -1
 # The bits of its attributes:
 CODEC, LOG_APPEND_TIME, TRANSACTIONAL, CONTROL = 0x07, 0x08, 0x10, 0x20
 
+NO_EPOCH = -1
 SHORTEST_RECORD = 7
 FRAME = 12
 """Every format starts with an offset and a length, which does not count these two."""
@@ -48,7 +50,7 @@ MAGIC = 16
 SHORTEST_MESSAGE = 26
 
 # Where the other fields are in the current format's header.
-_LENGTH, _CHECKSUM, _ATTRIBUTES, _LAST_OFFSET_DELTA = 8, 17, 21, 23
+_LENGTH, _LEADER_EPOCH, _CHECKSUM, _ATTRIBUTES, _LAST_OFFSET_DELTA = 8, 12, 17, 21, 23
 _FIRST_TIME, _APPEND_TIME, _PRODUCER, _RECORDS, _HEADER = 27, 35, 43, 57, 61
 _OFFSET_LIMIT = 2**62
 
@@ -62,17 +64,31 @@ def index_batches(data: Bytes, offset: int) -> Batches:
     So damaged headers at the end are left to the next fetch, which they then open: a wild offset must not skip the
     records behind it. A fetch that has nothing better steps over its first batch, as far as seems safe.
     """
-    batches = np.empty(_read_headers(data, np.empty(0, BATCH)), BATCH)
+    batches = np.empty(_read_headers(data, np.empty(0, BATCH))[0], BATCH)
     _read_headers(data, batches)
     for count in range(len(batches), 0, -1):
-        last = batches[count - 1]
-        consistent = last["format"] == CURRENT and last["next_offset"] - last["first_offset"] == last["records"] > 0
-        if consistent or has_right_checksum(data, last):
+        if _is_believable(data, batches[count - 1]):
             return batches[:count]
     for first in batches[:1]:
         first["first_offset"] = min(first["first_offset"], offset) if first["format"] == CURRENT else offset
         first["next_offset"] = max(first["first_offset"] + likely_records(first), offset + 1)
+        first["leader_epoch"] = NO_EPOCH
     return batches[:1]
+
+
+def last_batch(data: Bytes, offset: int) -> np.void | None:
+    """The last row of `index_batches`. Unless that header is damaged, no table is made."""
+    batches = np.empty(1, BATCH)
+    count, head = _read_headers(data, batches[:0])
+    _read_headers(data[head:], batches)
+    if not count or not _is_believable(data[head:], batches[0]):
+        batches = index_batches(data, offset)
+    return batches[-1] if len(batches) else None
+
+
+def _is_believable(data: Bytes, batch: np.void) -> bool:
+    consistent = batch["format"] == CURRENT and batch["next_offset"] - batch["first_offset"] == batch["records"] > 0
+    return bool(consistent) or has_right_checksum(data, batch)
 
 
 def likely_records(batch: np.void) -> int:
@@ -117,9 +133,9 @@ def in_aborted_transactions(batches: Batches, aborted: Sequence[tuple[int, int]]
 
 
 @kernel
-def _read_headers(data: Bytes, batches: Batches) -> int:
-    """Count the whole batches, and describe as many as there is room for."""
-    at = count = 0
+def _read_headers(data: Bytes, batches: Batches) -> tuple[int, int]:
+    """Describe as many whole batches as there is room for. Returns how many there are, and where the last starts."""
+    at = count = last = 0
     while at + FRAME <= len(data):
         end = at + FRAME + (_big_endian(data, at + _LENGTH - 4) << 32 >> 32)
         has_no_end = end < at + SHORTEST_MESSAGE
@@ -127,16 +143,16 @@ def _read_headers(data: Bytes, batches: Batches) -> int:
             break
         if count < len(batches):
             _read_header(data, at, max(end, at), batches[count])
-        count += 1
+        count, last = count + 1, at
         at = len(data) if has_no_end else end
-    return count
+    return count, last
 
 
 @inline
 def _read_header(data: Bytes, at: int, end: int, batch: Any) -> None:
     offset = _big_endian(data, at)
     batch.head, batch.start, batch.end = at, at, end
-    batch.format = NO_FORMAT
+    batch.format, batch.leader_epoch = NO_FORMAT, NO_EPOCH
     batch.first_offset = min(max(offset, 0), _OFFSET_LIMIT)
     batch.next_offset = batch.first_offset + 1
     batch.records = 1
@@ -149,6 +165,7 @@ def _read_header(data: Bytes, at: int, end: int, batch: Any) -> None:
     elif data[at + MAGIC] == CURRENT and end - at >= _HEADER:
         batch.format = CURRENT
         batch.start = at + _HEADER
+        batch.leader_epoch = max(_big_endian(data, at + _LEADER_EPOCH) >> 32, NO_EPOCH)
         batch.checksum = _big_endian(data, at + _CHECKSUM) >> 32 & 0xFFFFFFFF
         batch.attributes = _big_endian(data, at + _ATTRIBUTES) >> 48
         batch.next_offset += _big_endian(data, at + _LAST_OFFSET_DELTA) >> 32
