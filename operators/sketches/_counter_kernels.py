@@ -21,8 +21,11 @@ ENTRY = np.dtype([("hash", "i8"), ("count", "f8"), ("slack", "f8"), ("tag", "i8"
 
 CELLS_PER_ENTRY = 4
 FREE = -1
-_LEAST_ROOM = 4
-_GROWTH = 4
+LEAST_ROOM = 4
+GROWTH = 4
+
+_RANK_SHIFT = 10
+"""A short hash without so many low bits fits a float exactly."""
 
 
 class Tables(NamedTuple):
@@ -59,13 +62,31 @@ def add_rows(
 
 
 @kernel
-def add_part(tables: Tables, size: int, by_hash: bool, ranks: Floats, part: Tables, targets: Slots, tags: int) -> None:
-    """Add each group of the part to its target, which must have room, and raise its tags by `tags`.
+def add_votes(heads: Records, entries: Records, groups: Slots, hashes: Hashes, weights: Floats) -> None:
+    """What `add_rows` does at size 1, where it would cut on most rows. Each group has one place, and no index."""
+    for row in range(len(groups)):
+        group, value = np.uint32(groups[row]), np.int64(hashes[row] >> np.uint64(1))
+        head, entry, weight = heads[group], entries[group], weights[row] if len(weights) else 1.0
+        floor, upper = head["floor"], entry["count"] + entry["slack"] if head["used"] else 0.0
+        if head["used"] and entry["hash"] == value:
+            entry["count"] += weight
+        elif upper >= floor + weight:
+            head["floor"] = floor + weight
+        elif weight:
+            entry["hash"], entry["count"], entry["slack"], entry["tag"] = value, weight, floor, ~row
+            head["used"], head["floor"] = 1, max(floor, upper)
+
+
+@kernel
+def add_part(
+    tables: Tables, size: int, by_hash: bool, ranks: Floats, part: Tables, groups: Ints, targets: Slots, tags: int
+) -> None:
+    """Add these groups of the part to their targets, which must have room, and raise their tags by `tags`.
 
     Slacks go in less their floor, so that adding the sum of the floors afterwards suits present and absent keys alike.
     """
     heads, entries, cells, _ = tables
-    for group in range(len(part.heads)):
+    for group in groups:
         source, head = part.heads[group], heads[targets[group]]
         if source["floor"] == np.inf:
             continue
@@ -85,7 +106,7 @@ def add_part(tables: Tables, size: int, by_hash: bool, ranks: Floats, part: Tabl
 
 
 @kernel
-def cut(tables: Tables, group: int, keep: int, by_hash: bool, ranks: Floats) -> None:
+def cut(tables: Tables, group: Any, keep: int, by_hash: bool, ranks: Floats) -> None:
     """Keep at most `keep` entries: those of the smallest hashes, or else those of the largest upper bounds.
 
     When all tie, the oldest stays with nothing to its credit, as Boyer and Moore's candidate does.
@@ -139,18 +160,13 @@ def find(tables: Tables, groups: Ints, hashes: Ints, places: Ints) -> None:
 @kernel
 def _grow(tables: Tables, group: int, most: int) -> bool:
     head, start = tables.heads[group], tables.end[0]
-    room = min(max(_GROWTH * head["room"], _LEAST_ROOM), most)
+    room = min(max(GROWTH * head["room"], LEAST_ROOM), most)
     if start + room > len(tables.entries):
         return False
     _copy(tables.entries[head["start"] : head["start"] + head["used"]], tables.entries[start:])
     head["start"], head["room"], tables.end[0] = start, room, start + room
     index(tables, group)
     return True
-
-
-def next_room(room: int, most: int) -> int:
-    """What a full group asks for."""
-    return min(max(_GROWTH * room, _LEAST_ROOM), most)
 
 
 @inline
@@ -178,10 +194,6 @@ def _append(
 def _copy(source: Records, target: Records) -> None:
     for at in range(len(source)):
         target[at] = source[at]
-
-
-_RANK_SHIFT = 10
-"""A short hash without so many low bits fits a float exactly."""
 
 
 @inline

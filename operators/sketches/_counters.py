@@ -7,7 +7,8 @@ the gate falls, so what remains is a sample of the keys with their exact counts.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,15 +18,17 @@ from operators.sketches._counter_kernels import (
     CELLS_PER_ENTRY,
     ENTRY,
     FREE,
+    GROWTH,
     HEAD,
+    LEAST_ROOM,
     Records,
     Tables,
     add_part,
     add_rows,
+    add_votes,
     cut,
     find,
     move,
-    next_room,
 )
 from operators.sketches._stored import require_sound, stored_array
 
@@ -34,7 +37,19 @@ MAX_SIZE = 2**22
 
 _MERGE_ROOM = 4
 """A merge works with this many times the size, so that its own cuts lose little and its memory is bounded."""
+_WAVE_ENTRIES = 1 << 16
+"""A merge takes its groups in waves that need about this much room, so that it works within the cache."""
 _ONES = np.zeros(0)
+
+
+class _Part(NamedTuple):
+    tables: Tables
+    targets: Slots
+    order: Ints
+    """Its groups, by target."""
+    edges: Ints
+    """Where each wave begins in that order."""
+    tag: int
 
 
 class Counters:
@@ -54,20 +69,22 @@ class Counters:
         heads["gate"][len(known) :] = self._gate
         return heads
 
-    def places(self, group_count: int | None = None) -> Ints:
-        """Where the entries of the first groups are, group by group."""
-        heads = self.tables.heads[:group_count]
+    def places(self, groups: Ints | slice = slice(None)) -> Ints:
+        """Where the entries are, group by group."""
+        heads = self.tables.heads[groups]
         used = heads["used"]
-        return np.repeat(heads["start"] - _starts(used), used) + np.arange(used.sum())
+        places: Ints = np.repeat(heads["start"] - _starts(used), used) + np.arange(used.sum())
+        return places
 
-    def rows(self, group_count: int) -> tuple[Ints, Records]:
-        """The entries of the first groups, and the group of each."""
-        used = self.tables.heads["used"][:group_count]
-        return np.repeat(np.arange(len(used)), used), self.tables.entries.take(self.places(group_count))
+    def rows(self, groups: Ints) -> tuple[Ints, Records]:
+        """The entries of these groups, and the group of each."""
+        groups = groups[groups < len(self.tables.heads)]
+        return np.repeat(groups, self.tables.heads["used"][groups]), self.tables.entries.take(self.places(groups))
 
     def bounds(self, groups: Ints, hashes: Ints) -> tuple[Floats, Floats]:
         """The count and the slack of keys that pass the gate. An absent one has 0 and the floor."""
-        self._open(int(groups.max(initial=-1)) + 1)
+        if len(groups):
+            self._open(int(groups.max()) + 1)
         places = np.empty(len(groups), np.int64)
         find(self.tables, groups, np.ascontiguousarray(hashes), places)
         counts, slacks, found = np.zeros(len(groups)), self.tables.heads["floor"][groups], places != FREE
@@ -76,15 +93,18 @@ class Counters:
         return counts, slacks
 
     def add(self, groups: Slots, group_count: int, hashes: Hashes, weights: Floats | None) -> None:
-        self._open(group_count)
         weights, row = _ONES if weights is None else weights, 0
+        if self.size == 1 and not self._by_hash:
+            self._vote(groups, group_count, hashes, weights)
+            return
+        self._open(group_count)
         while True:
             ranks = np.empty(min(2 * self.size, len(self.tables.entries)))
             row = add_rows(self.tables, self.size, self._by_hash, ranks, groups, hashes, weights, row)
             if row == len(groups):
                 return
             rooms = self.tables.heads["room"].copy()
-            rooms[groups[row]] = next_room(int(rooms[groups[row]]), 2 * self.size)
+            rooms[groups[row]] = min(max(GROWTH * rooms[groups[row]], LEAST_ROOM), 2 * self.size)
             self._lay_out(rooms, min(2 * int(rooms.sum()), 2 * self.size * len(rooms)), indexed=True)
 
     def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int, tags: Sequence[int] = ()) -> Self:
@@ -92,7 +112,7 @@ class Counters:
 
         Each part's tags are raised by its number in `tags`.
         """
-        result, size = self.empty(), _MERGE_ROOM * self.size
+        result = self.empty()
         heads, floors, rooms = result.heads(group_count), np.zeros(group_count), np.zeros(group_count, np.int64)
         maps = [_map(targets, len(part.tables.heads), group_count) for part, targets in parts]
         if parts:
@@ -100,19 +120,21 @@ class Counters:
             floors += np.bincount(targets, sources["floor"], group_count)
             np.add.at(rooms, targets, sources["used"])
             np.minimum.at(heads["gate"], targets, sources["gate"])
-        result.tables = result.tables._replace(heads=heads)
-        rooms = np.minimum(rooms, 2 * size)
-        result._lay_out(rooms, int(rooms.sum()), indexed=True)
-        ranks = np.empty(rooms.max(initial=0))
-        for at, (part, _) in enumerate(parts):
-            add_part(result.tables, size, self._by_hash, ranks, part.tables, maps[at], tags[at] if tags else 0)
-        for group in np.flatnonzero(result.tables.heads["used"] >= 2 * self.size).astype(np.int32):
-            cut(result.tables, group, 2 * self.size - 1, self._by_hash, ranks)
-        result.shrink()
-        heads, entries = result.tables.heads, result.tables.entries
+        rooms = np.minimum(rooms, 2 * _MERGE_ROOM * self.size)
+        edges = np.flatnonzero(np.diff(_starts(rooms) // _WAVE_ENTRIES, prepend=-1, append=-1))
+        inputs = [
+            _Part(part.tables, targets, np.argsort(targets, kind="stable"), np.sort(targets).searchsorted(edges), tag)
+            for (part, _), targets, tag in zip(parts, maps, tags or [0] * len(parts), strict=True)
+        ]
+        kept = [np.zeros(0, ENTRY)]
+        for wave, (first, end) in enumerate(pairwise(edges.tolist())):
+            kept.append(self._merge_wave(inputs, wave, first, heads[first:end], rooms[first:end]))
+        entries, used = _joined(kept), heads["used"]
+        heads["start"], heads["room"] = _starts(used), used
         with np.errstate(over="ignore"):
             heads["floor"] += floors
-            entries["slack"] = np.maximum(entries["slack"] + np.repeat(floors, heads["used"]), 0)
+            entries["slack"] = np.maximum(entries["slack"] + np.repeat(floors, used), 0)
+        result.tables = _packed(heads, entries)
         return result
 
     def shrink(self) -> None:
@@ -144,7 +166,7 @@ class Counters:
         require_sound((gates >= 0).all() and ((hashes >= 0) & (hashes <= np.repeat(gates, used))).all(), "hashes")
         require_sound((entries["count"] > 0).all(), "counts")
         require_sound((entries["slack"] >= 0).all() and (heads["floor"] >= 0).all(), "bounds")
-        self.tables = Tables(heads, entries, np.zeros(0, np.int32), np.array([len(entries)]))
+        self.tables = _packed(heads, entries)
 
     @property
     def nbytes(self) -> int:
@@ -153,6 +175,26 @@ class Counters:
     @property
     def group_ceiling(self) -> int:
         return HEAD.itemsize + 2 * self.size * (ENTRY.itemsize + 4 * CELLS_PER_ENTRY)
+
+    def _vote(self, groups: Slots, group_count: int, hashes: Hashes, weights: Floats) -> None:
+        rooms = self.tables.heads["room"]
+        if group_count > len(rooms) or not (rooms == 1).all():
+            self.tables = self.tables._replace(heads=self.heads(max(group_count, len(rooms))))
+            self._lay_out(np.ones(len(self.tables.heads), np.int64), len(self.tables.heads), indexed=False)
+        add_votes(self.tables.heads, self.tables.entries, groups, hashes, weights)
+
+    def _merge_wave(self, parts: Sequence[_Part], wave: int, first: int, heads: Records, rooms: Ints) -> Records:
+        """The entries of some groups of a merge, from the group `first` on. Their heads are brought up to date."""
+        work, ranks = self.empty(), np.empty(rooms.max())
+        work.tables = work.tables._replace(heads=heads)
+        work._lay_out(rooms, int(rooms.sum()), indexed=True)
+        for part in parts:
+            groups, targets = part.order[part.edges[wave] : part.edges[wave + 1]], part.targets - np.int32(first)
+            add_part(work.tables, _MERGE_ROOM * self.size, self._by_hash, ranks, part.tables, groups, targets, part.tag)
+        for group in np.flatnonzero(work.tables.heads["used"] >= 2 * self.size).astype(np.int32):
+            cut(work.tables, group, 2 * self.size - 1, self._by_hash, ranks)
+        heads[:] = work.tables.heads
+        return work.tables.entries.take(work.places())
 
     def _open(self, group_count: int) -> None:
         if group_count > len(self.tables.heads):
@@ -188,13 +230,17 @@ def _tables(heads: Records, length: int, *, indexed: bool) -> Tables:
     return Tables(heads, np.empty(length, ENTRY), cells, np.array([heads["room"].sum()]))
 
 
+def _packed(heads: Records, entries: Records) -> Tables:
+    return Tables(heads, entries, np.zeros(0, np.int32), np.array([len(entries)]))
+
+
 def _starts(sizes: Ints) -> Ints:
     return np.cumsum(sizes) - sizes
 
 
-def _joined(heads: Sequence[Records]) -> Records:
+def _joined(arrays: Sequence[Records]) -> Records:
     """NumPy would compare the fields of each pair of arrays, which takes longer than the copy."""
-    return np.concatenate([part.view(np.int64) for part in heads]).view(HEAD)
+    return np.concatenate([part.view(np.int64) for part in arrays]).view(arrays[0].dtype)
 
 
 def _map(targets: Slots, source_count: int, group_count: int) -> Slots:

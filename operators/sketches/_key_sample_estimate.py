@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators._arrays import Floats, Ints
+from operators._arrays import Bools, Floats, Ints
 from operators.sketches._counters import OPEN_GATE, Counters
 from operators.sketches._sizing import normal_score
 from operators.sketches._targets import Bounded, Target
@@ -45,7 +45,7 @@ def estimate_sums(counters: Sequence[Counters], lengths: Floats, target: Target,
     rates = np.array([layer.heads(len(lengths))["gate"] / OPEN_GATE for layer in counters])
     # A layer that sees fewer keys than the exact one adds nothing to it.
     weights = 1 / np.maximum(rates, rates[-1].clip(1 / OPEN_GATE))
-    layers = [_read(counters[: depth + 1], len(lengths), target) for depth in range(len(counters))]
+    layers = [_read(counters, depth, rates[-1] < 1, target) for depth in range(len(counters))]
     tail = (1 - confidence) / 2
     # Powers that overflow give infinity less infinity. Each such NaN ends as the bound that says least.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -68,21 +68,26 @@ def estimate_sums(counters: Sequence[Counters], lengths: Floats, target: Target,
     return estimate, np.where(is_exact, estimate, lower), np.where(is_exact, estimate, upper)
 
 
-def _read(counters: Sequence[Counters], group_count: int, target: Target) -> _Layer:
-    """A count is trusted if it is most of what the key can have. Others are noise, which would only add variance."""
-    groups, entries = counters[-1].rows(group_count)
+def _read(counters: Sequence[Counters], depth: int, is_sampled: Bools, target: Target) -> _Layer:
+    """A count is trusted if it is most of what the key can have. Others are noise, which would only add variance.
+
+    A group that is not sampled has all its keys in the last layer, and needs no other.
+    """
+    group_count, own = len(is_sampled), counters[depth]
+    groups, entries = own.rows(np.flatnonzero(is_sampled | (own is counters[-1])))
     uppers, is_trusted = entries["count"] + entries["slack"], entries["count"] > entries["slack"]
-    others_max = counters[-1].heads(group_count)["floor"].copy()
+    others_max = own.heads(group_count)["floor"].copy()
     np.maximum.at(others_max, groups[~is_trusted], uppers[~is_trusted])
     groups, entries, uppers = groups[is_trusted], entries[is_trusted], uppers[is_trusted]
-    counts = np.zeros((len(counters), len(groups)))
+    counts = np.zeros((depth + 1, len(groups)))
     counts[-1] = entries["count"]
-    for depth, earlier in enumerate(counters[:-1]):
-        shown = np.flatnonzero(entries["hash"] <= earlier.heads(group_count)["gate"][groups])
+    for row, earlier in enumerate(counters[:depth]):
+        gates = np.where(is_sampled, earlier.heads(group_count)["gate"], -1)
+        shown = np.flatnonzero(entries["hash"] <= gates[groups])
         count, slack = earlier.bounds(groups[shown], entries["hash"][shown])
-        counts[depth, shown], uppers[shown] = count * (count > slack), np.minimum(uppers[shown], count + slack)
-    for depth in range(1, len(counts)):
-        np.maximum(counts[depth], counts[depth - 1], out=counts[depth])
+        counts[row, shown], uppers[shown] = count * (count > slack), np.minimum(uppers[shown], count + slack)
+    for row in range(depth):
+        np.maximum(counts[row + 1], counts[row], out=counts[row + 1])
     return _Layer(groups, counts, target.g(counts), uppers, others_max)
 
 

@@ -33,7 +33,8 @@ class Listing(NamedTuple):
 class _Names(NamedTuple):
     data: Bytes
     offsets: Ints
-    count: Ints
+    used: Ints
+    """How many texts there are."""
 
 
 class NamedCounters:
@@ -53,15 +54,15 @@ class NamedCounters:
         texts, rows = self._texts(tags[is_named]), ~tags[~is_named]
         room = _SPARE * int(texts.lengths.sum() + keys.lengths[rows].sum())
         self._keep(places[is_named], texts.packed())
-        data, offsets, count = self._names
-        self._names = _Names(grown(data, room), grown(offsets, _SPARE * len(places) + 1), count)
+        data, offsets, used = self._names
+        self._names = _Names(grown(data, room), grown(offsets, _SPARE * len(places) + 1), used)
         _name_new(heads, entries, keys.data, keys.starts, keys.lengths, self._names)
 
     def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> Self:
         result = type(self)(self._counters.size, self._seed)
-        firsts = np.cumsum([0, *(part._names.count[0] for part, _ in parts)])
+        firsts = np.cumsum([0, *(part._names.used[0] for part, _ in parts)])
         counters = [(part._counters, targets) for part, targets in parts]
-        result._counters = self._counters.merged(counters, group_count, firsts.tolist())
+        result._counters = self._counters.merged(counters, group_count, firsts[:-1].tolist())
         tags = result._counters.tables.entries["tag"]
         if len(tags):
             places = np.argsort(tags)
@@ -139,12 +140,12 @@ def _name_new(heads: Records, entries: Records, data: Bytes, starts: Ints, lengt
         while first > head["start"] and entries[first - 1]["tag"] < 0:
             first -= 1
         for entry in entries[first:end]:
-            row, tag = ~entry["tag"], names.count[0]
+            row, tag = ~entry["tag"], names.used[0]
             at = names.offsets[tag]
             if tag + 1 == len(names.offsets) or at + lengths[row] > len(names.data):
                 return False
             copy_bytes(data, starts[row], lengths[row], names.data, at)
-            names.offsets[tag + 1], names.count[0], entry["tag"] = at + lengths[row], tag + 1, tag
+            names.offsets[tag + 1], names.used[0], entry["tag"] = at + lengths[row], tag + 1, tag
     return True
 
 
