@@ -9,6 +9,7 @@ import numpy as np
 from operators._arrays import Floats, Ints
 from operators._kernel import inline, kernel
 from operators.sketches._blocks import EMPTY, copy
+from operators.sketches._hash_sort import sort_distinct
 
 _MOST_IN_A_ROUND = 4
 """A round of a union gathers about this many times the sketch's size at most, which bounds its memory."""
@@ -25,12 +26,6 @@ class Runs(NamedTuple):
 
 def starts_of(counts: Ints) -> Ints:
     return np.cumsum(counts) - counts
-
-
-def sort_each(hashes: Ints, ends: Ints, counts: Ints) -> None:
-    """NumPy sorts with vector instructions, which beats any sort or many-way merge in a kernel."""
-    for end, count in zip(ends[counts > 1].tolist(), counts[counts > 1].tolist(), strict=True):
-        hashes[end - count : end].sort()
 
 
 def packed(runs: Runs) -> Runs:
@@ -63,14 +58,15 @@ def union(parts: Sequence[tuple[Runs, Ints]], sketch_count: int, size: int) -> R
         steps = np.minimum(wanted / np.maximum(densities, 1 / EMPTY), EMPTY / 2).astype(np.int64) + 1
         is_last = wanted >= densities * (thetas - cuts)
         cuts = np.where(unfinished, np.where(is_last, thetas, cuts + np.minimum(steps, thetas - cuts)), cuts)
-        hashes, counts = _sorted_slice(parts, cursors, np.minimum(cuts, thetas))
-        _append_distinct(hashes, counts, size, result)
+        hashes, counts = _next_slice(parts, cursors, np.minimum(cuts, thetas))
+        starts = starts_of(counts)
+        _append(hashes, starts, sort_distinct(hashes, starts, counts), size, result)
         gathered += counts
     return result
 
 
-def _sorted_slice(parts: Sequence[tuple[Runs, Ints]], cursors: list[Ints], cuts: Ints) -> tuple[Ints, Ints]:
-    """Move the cursors up to the cuts. Returns the hashes passed, sorted within each target, and their counts."""
+def _next_slice(parts: Sequence[tuple[Runs, Ints]], cursors: list[Ints], cuts: Ints) -> tuple[Ints, Ints]:
+    """Move the cursors up to the cuts. Returns the hashes passed, target by target, and their counts."""
     counts = np.zeros(len(cuts), np.int64)
     lengths = [np.empty(len(cursor), np.int64) for cursor in cursors]
     for (runs, targets), cursor, length in zip(parts, cursors, lengths, strict=True):
@@ -78,7 +74,6 @@ def _sorted_slice(parts: Sequence[tuple[Runs, Ints]], cursors: list[Ints], cuts:
     hashes, ends = np.empty(counts.sum(), np.int64), starts_of(counts)
     for (runs, targets), cursor, length in zip(parts, cursors, lengths, strict=True):
         _gather(runs.hashes, cursor, length, targets, hashes, ends)
-    sort_each(hashes, ends, counts)
     return hashes, counts
 
 
@@ -122,17 +117,11 @@ def _gather(source: Ints, cursors: Ints, lengths: Ints, targets: Ints, hashes: I
 
 
 @kernel
-def _append_distinct(hashes: Ints, counts: Ints, size: int, result: Runs) -> None:
-    start = 0
+def _append(hashes: Ints, starts: Ints, counts: Ints, size: int, result: Runs) -> None:
     for target in range(len(counts)):
-        run, count, previous = result.hashes[result.starts[target] :], result.counts[target], -1
-        for value in hashes[start : start + counts[target]]:
-            run[np.uint64(count)] = value
-            count += value != previous
-            previous = value
-            if count == size:
-                count -= 1
-                result.thetas[target] = value
-                break
-        result.counts[target] = count
-        start += counts[target]
+        start, held = starts[target], result.counts[target]
+        taken = min(counts[target], size - 1 - held)
+        copy(hashes[start : start + taken], result.hashes[result.starts[target] + held :])
+        result.counts[target] += taken
+        if taken < counts[target]:
+            result.thetas[target] = hashes[start + taken]

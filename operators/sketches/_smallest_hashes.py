@@ -9,7 +9,8 @@ import numpy as np
 from operators._arrays import Hashes, Ints, Slots, grown
 from operators._kernel import inline, kernel
 from operators.sketches._blocks import EMPTY, copy
-from operators.sketches._hash_runs import Runs, packed, sort_each, starts_of
+from operators.sketches._hash_runs import Runs, packed, starts_of
+from operators.sketches._hash_sort import sort_distinct
 
 LOG_ROW_BYTES = 12
 SPARE_ROWS = 96
@@ -62,12 +63,13 @@ class SmallestHashes:
         counts = np.zeros(len(self._runs.counts), np.int64)
         for sketches, _ in logs:
             _tally(sketches, counts)
-        fresh, ends = np.empty(counts.sum(), np.int64), starts_of(counts)
+        fresh, starts = np.empty(counts.sum(), np.int64), starts_of(counts)
+        ends = starts.copy()
         for sketches, hashes in logs:
             _scatter(sketches, hashes, ends, fresh)
-        sort_each(fresh, ends, counts)
+        counts = sort_distinct(fresh, starts, counts)
         room = np.minimum(self._runs.counts + counts, self._size).sum()
-        result = Runs(np.empty(room, np.int64), ends, counts, self._runs.thetas.copy())
+        result = Runs(np.empty(room, np.int64), starts, counts, self._runs.thetas.copy())
         used = _merge_all(self._runs, fresh, self._size, result)
         # Repeats leave room unused. A little is not worth a copy.
         self._restart(packed(result) if 8 * used < 7 * room else result)
@@ -103,30 +105,18 @@ def _scatter(sketches: Slots, hashes: Ints, ends: Ints, scattered: Ints) -> None
 
 @kernel
 def _merge_all(old: Runs, fresh: Ints, size: int, result: Runs) -> int:
-    """The result's counts come in as those of the fresh hashes. Returns the number of hashes kept in all."""
-    read = written = 0
+    """The result's starts and counts come in as those of the fresh hashes. Returns the number of hashes kept in all."""
+    written = 0
     for sketch in range(len(old.counts)):
         held = old.hashes[old.starts[sketch] : old.starts[sketch] + old.counts[sketch]]
-        new = fresh[read : read + result.counts[sketch]]
-        read += len(new)
-        count = _merge(held, new[: _drop_repeats(new)], result.hashes[written : written + size])
+        new = fresh[result.starts[sketch] : result.starts[sketch] + result.counts[sketch]]
+        count = _merge(held, new, result.hashes[written : written + size])
         if count == size:
             count -= 1
             result.thetas[sketch] = result.hashes[written + count]
         result.starts[sketch], result.counts[sketch] = written, count
         written += count
     return written
-
-
-@inline
-def _drop_repeats(hashes: Ints) -> int:
-    count, previous = 0, -1
-    for at in range(len(hashes)):
-        value = hashes[at]
-        hashes[np.uint64(count)] = value
-        count += value != previous
-        previous = value
-    return count
 
 
 @inline
