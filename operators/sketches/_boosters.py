@@ -1,6 +1,7 @@
 """The two ways to make a rough estimate good: the mean narrows it, and the median makes it sure."""
 
 import math
+from bisect import bisect_left
 from functools import lru_cache
 
 import numpy as np
@@ -27,10 +28,11 @@ def median_miss(copies: int, miss: float) -> float:
 
 def median_copies(miss: float, allowed: float) -> int:
     """The fewest copies whose median misses with probability at most `allowed`, when each does with `miss`."""
-    for copies in range(1, MAX_COPIES + 1, 2):
-        if median_miss(copies, miss) <= allowed * (1 + 1e-12):
-            return copies
-    raise ValueError(f"that confidence needs more than {MAX_COPIES:,} copies of the sketch; ask for a lower confidence")
+    choices = range(1, MAX_COPIES + 1, 2)
+    first = bisect_left(choices, True, key=lambda copies: median_miss(copies, miss) <= allowed * (1 + 1e-12))
+    if first == len(choices):
+        raise ValueError(f"that confidence needs more than {MAX_COPIES:,} copies; ask for a lower confidence")
+    return choices[first]
 
 
 @lru_cache(maxsize=256)

@@ -36,7 +36,7 @@ from operators.sketches._sketch import (
 )
 
 MAX_WEIGHT = 1e50
-"""Bounds use the fourth power of a counter, which 10^26 such weights cannot overflow."""
+"""No sum of such weights comes near to overflowing when it is squared."""
 
 _LEAST_WIDTH = 64
 _VARIANCE, _PROVEN_MISS = 2, 1 / 4  # w = 8 / error²
@@ -105,10 +105,9 @@ class TugOfWarBank(ExactFirstBank):
         the copy that shows the most is believed.
         """
         counters = cells.reshape(-1, self.width)
-        squares, fourths = np.empty(len(counters)), np.empty(len(counters))
-        _sum_powers(counters, squares, fourths)
-        peaks = np.divide(fourths, squares**2, out=np.ones_like(squares), where=squares**2 > 0) - 3 / self.width
-        jump = math.sqrt(2 * self.width) * peaks.reshape(-1, self.copies).max(axis=1, initial=0)
+        squares, peaks = np.empty(len(counters)), np.empty(len(counters))
+        _sum_powers(counters, squares, peaks)
+        jump = math.sqrt(2 * self.width) * (peaks - 3 / self.width).reshape(-1, self.copies).max(axis=1, initial=0)
         return median_of(squares, self.copies), jump
 
     def _score(self, jump: Floats, confidence: float) -> Floats:
@@ -150,8 +149,8 @@ def join_report(a: TugOfWarBank, b: TugOfWarBank, group_count: int, confidence: 
         estimate[groups] = median_of(products, a.copies)
         (first_f2, first_jump), (second_f2, second_jump) = a._measure(first), b._measure(second)
         # The variance is itself an estimate, so it is taken one standard error high.
-        variance = (first_f2 * second_f2 + estimate[groups] ** 2) / a.width
-        deviation = np.sqrt(variance) * (1 + math.sqrt(_VARIANCE / a.width))
+        spread = np.hypot(np.sqrt(first_f2) * np.sqrt(second_f2), estimate[groups]) / math.sqrt(a.width)
+        deviation = spread * (1 + math.sqrt(_VARIANCE / a.width))
         reach[groups] = a._score(np.sqrt(first_jump * second_jump), confidence) * deviation
     return Report(estimate, estimate - reach, estimate + reach)
 
@@ -196,14 +195,16 @@ def _evaluate(polynomial: Hashes, hashes: Ints, values: Hashes) -> None:
 
 
 @kernel
-def _sum_powers(counters: Cells, squares: Floats, fourths: Floats) -> None:
+def _sum_powers(counters: Cells, squares: Floats, peaks: Floats) -> None:
+    """A peak is the sum of fourth powers over the squared sum of squares. Scaled first, tiny weights do not vanish."""
     for copy in range(len(counters)):
-        second = fourth = 0.0
+        second = peak = 0.0
         for counter in counters[copy]:
-            square = counter * counter
-            second += square
-            fourth += square * square
-        squares[copy], fourths[copy] = second, fourth
+            second += counter * counter
+        scale = 1 / math.sqrt(second)
+        for counter in counters[copy]:
+            peak += (counter * scale) ** 4
+        squares[copy], peaks[copy] = second, peak if second > 0 else 1.0
 
 
 class TugOfWar(MergeableSketch[TugOfWarBank]):

@@ -1,0 +1,96 @@
+"""The distinct counts agree with plain references."""
+
+import math
+from dataclasses import astuple
+
+import mmh3
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from operators._packing import pack, unpack
+from operators._texts import Texts
+from operators.sketches import Fm, FmPlus, Hll, MinHash, TugOfWar
+from operators.sketches._fm_plus import FmPlusBank
+
+FAMILIES = [FmPlus, Hll, MinHash, Fm]
+
+
+def short_hash(key):
+    return mmh3.hash64(str(key), 9001, signed=False)[0] >> 1
+
+
+def fed(sketch, keys):
+    sketch.update(keys)
+    return sketch
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_worked_example_has_four_keys(family):
+    assert astuple(fed(family(), list("abacadac")).estimate()) == (4, 4, 4)
+
+
+batches = st.lists(st.tuples(st.integers(0, 3), st.integers(0, 300), st.integers(0, 400)), max_size=4)
+
+
+@given(st.lists(st.tuples(batches, st.lists(st.integers(0, 2), min_size=4, max_size=4)), max_size=5))
+def test_fm_plus_holds_the_smallest_hashes_whatever_the_batches_and_merges(panes):
+    blank, parts, expected = FmPlusBank(16, 1, 9001), [], [set(), set(), set()]
+    for pane, targets in panes:
+        parts.append((blank.empty(), np.array(targets, np.int32)))
+        for group, first, count in pane:
+            keys = first + np.arange(count) // 2
+            parts[-1][0].update(np.full(count, group, np.int32), group + 1, Texts.from_arrow(pa.array(keys)), None)
+            expected[targets[group]] |= set(map(short_hash, keys))
+    runs = blank.merged(parts, 3).runs()
+    for start, count, theta, hashes in zip(runs.starts, runs.counts, runs.thetas, expected, strict=True):
+        assert [*runs.hashes[start : start + count], theta] == [*sorted(hashes), 2**63 - 1][:16]
+
+
+def test_fm_plus_divides_one_less_than_its_size_by_the_last_hash():
+    last = sorted(map(short_hash, range(5000)))[99]
+    assert fed(FmPlus(100), range(5000)).estimate().value == pytest.approx(99 * 2**63 / last)
+
+
+def test_hll_registers_hold_the_highest_rank_of_their_keys():
+    expected = [0] * 100
+    for value in map(short_hash, range(400)):
+        register = (value >> 32) * 100 >> 31
+        expected[register] = max(expected[register], (value & -value).bit_length())
+    assert fed(Hll(100), range(400))._bank._cells[0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "family", [lambda: FmPlus(64), lambda: Hll(256), lambda: MinHash(64)], ids=["fm+", "hll", "min"]
+)
+@pytest.mark.parametrize("keys", [30, 100, 200, 700, 2000])
+def test_there_is_no_bias_at_any_load(family, keys):
+    trials, bank = 1000, family()._bank
+    rows = np.arange(trials * keys)
+    bank.update((rows // keys).astype(np.int32), trials, Texts.from_arrow(pa.array(rows)), None)
+    report = bank.report(trials, 0.95)
+    # The textbook's 1 / mean(S) - 1 is high by one part in the number of hashes.
+    aim = keys * (64 / 63 if isinstance(family(), MinHash) and keys > 64 else 1)
+    assert report.estimate.mean() == pytest.approx(aim, abs=4 * report.estimate.std() / math.sqrt(trials))
+    assert np.mean((report.lower <= keys) & (keys <= report.upper)) >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / trials)
+
+
+@pytest.mark.parametrize(("sketch", "most"), [(FmPlus, 4096), (Hll, 204), (MinHash, 1024), (Fm, 16), (TugOfWar, 768)])
+def test_exactness_ends_where_it_is_said_to(sketch, most):
+    sketch = fed(sketch(), [*range(most)] * 2)
+    assert astuple(sketch.estimate()) == (4 * most if isinstance(sketch, TugOfWar) else most,) * 3
+    answer = fed(sketch, [most]).estimate()
+    assert answer.lower < answer.upper
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, TugOfWar])
+@pytest.mark.parametrize("keys", [10, 5000])
+def test_well_packed_contents_of_the_wrong_shape_are_refused(family, keys):
+    state = unpack(b"SKCH", 1, fed(family(), range(keys)).to_bytes())
+    for name, array in state["contents"].items():
+        wrong = [None, array.astype(np.float32), array[None], np.full_like(array, 7, shape=len(array) + 1)]
+        for changed in wrong:
+            with pytest.raises(ValueError, match="the sketch's"):
+                family.from_bytes(pack(b"SKCH", 1, state | {"contents": state["contents"] | {name: changed}}))
