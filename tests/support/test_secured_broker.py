@@ -81,7 +81,6 @@ async def metadata(address, security):
 
 
 async def assert_refused(address, security):
-    """aiokafka takes the answer to a bad token for a success, so only a request shows that one was refused."""
     with pytest.raises((KafkaError, OSError)):
         await metadata(address, security)
 
@@ -103,7 +102,11 @@ async def test_mutual_tls_needs_the_client_certificate(broker):
 async def test_each_sasl_mechanism_checks_its_secret(broker, mechanism):
     await assert_round_trip(broker.listeners["sasl"], sasl(mechanism))
     await assert_round_trip(broker.listeners["sasl_tls"], tls(broker.ca_file) | sasl(mechanism, protocol="SASL_SSL"))
-    await assert_refused(broker.listeners["sasl"], sasl(mechanism, right=False))
+    if mechanism == "OAUTHBEARER":
+        # aiokafka takes the refusal of a token for a success. The broker then answers one request, with nothing.
+        assert (await metadata(broker.listeners["sasl"], sasl(mechanism, right=False))).brokers == []
+    else:
+        await assert_refused(broker.listeners["sasl"], sasl(mechanism, right=False))
 
 
 async def test_a_short_session_ends_its_connection(broker):
