@@ -1,6 +1,7 @@
 """All that is asked of Numba beyond `njit`: a disk cache that notices a change in another file."""
 
 import hashlib
+import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -36,6 +37,17 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         source = Path(self._py_func.__code__.co_filename)
         return (*super()._index_key(signature, codegen), _imports_digest(source), bool(numba.config.BOUNDSCHECK))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        loaded = super().load_overload(signature, context)
+        if loaded is None:
+            _say_why_it_is_slow()
+        return loaded
+
+
+@cache
+def _say_why_it_is_slow() -> None:
+    logging.getLogger(__name__).info("compiling kernels, which can take half a minute. Later starts reuse them")
 
 
 def dispatcher(function: Callable[..., Any], *, inline: bool) -> Any:

@@ -101,6 +101,12 @@ class Texts:
         """The same rows, null where `keep` is false."""
         return Texts(self.data, self.starts, np.where(keep, self.lengths, NULL))
 
+    def spread(self, places: Bools) -> "Texts":
+        """A longer column that has these rows, in order, where `places` is true, and nulls between them."""
+        starts, lengths = np.zeros(len(places), np.int64), np.full(len(places), NULL, np.int64)
+        starts[places], lengths[places] = self.starts, self.lengths
+        return Texts(self.data, starts, lengths)
+
     def packed(self) -> "Texts":
         """A copy whose rows lie end to end in a buffer of their own."""
         offsets = _offsets(self.lengths)

@@ -68,6 +68,11 @@ class Bank(ABC):
 
     @property
     @abstractmethod
+    def accuracy(self) -> str:
+        """What its estimates promise, in a short phrase."""
+
+    @property
+    @abstractmethod
     def nbytes(self) -> int:
         """The memory held now."""
 

@@ -1,0 +1,1 @@
+"""The metric types, one a file. A new one is registered in `registry.py`."""

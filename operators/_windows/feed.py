@@ -1,0 +1,94 @@
+"""The rows that passed the stages, with what several metrics would otherwise each work out for themselves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from operators._arrays import Bools, Hashes, Ints
+from operators._compound import compound
+from operators._fields import Field
+from operators._hashing import combined
+from operators._texts import Texts
+from operators._windows.grid import Grid
+from operators._windows.roster import Labels
+
+
+class Cut(NamedTuple):
+    panes: Ints | int
+    """The pane of each row, or the one pane of them all."""
+    late: Bools | None
+
+
+class Feed:
+    def __init__(
+        self, columns: Mapping[Field, Texts], times: Ints, watermarks: Ints, partition: str, offsets: Ints
+    ) -> None:
+        """For each row: its time, its partition's watermark when it arrived, and its record's offset."""
+        self.columns = columns
+        self.times = times
+        self._watermarks = watermarks
+        self._partition = partition
+        self._offsets = offsets
+        self._cuts: dict[tuple[Grid, int], Cut] = {}
+        self._keys: dict[tuple[Field, ...], Texts] = {}
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def cut(self, grid: Grid, closed: int) -> Cut:
+        """A row is late if its pane ends at or before its watermark, or is no later than the pane `closed`."""
+        if (grid, closed) not in self._cuts:
+            first = grid.pane(int(self.times.min()))
+            end = grid.start(first + 1)
+            if first > closed and self.times.max() < end and self._watermarks[-1] < end:
+                self._cuts[grid, closed] = Cut(first, None)
+            else:
+                panes, ends = grid.cut(self.times)
+                late = (ends <= self._watermarks) | (panes <= closed)
+                self._cuts[grid, closed] = Cut(panes, late if late.any() else None)
+        return self._cuts[grid, closed]
+
+    def keys(self, fields: Sequence[Field]) -> Texts:
+        """With no field, every row has the same key."""
+        if len(fields) == 1:
+            return self.columns[fields[0]]
+        if tuple(fields) not in self._keys:
+            parts = [self.columns[field] for field in fields]
+            self._keys[tuple(fields)] = compound(parts) if parts else Texts.repeated("", len(self))
+        return self._keys[tuple(fields)]
+
+    def groups(self, by: Sequence[Field]) -> Hashes:
+        return reduce(combined, (self.columns[field].hashes() for field in by))
+
+    def labels(self, by: Sequence[Field], rows: Ints) -> list[Labels]:
+        return list(
+            zip(*([text or "" for text in self.columns[field].take(rows).to_list()] for field in by), strict=True)
+        )
+
+    @cached_property
+    def places(self) -> Hashes:
+        """A hash of each row's partition, its offset, and its number among the rows of its record."""
+        count = len(self)
+        partition = np.repeat(Texts.from_values([self._partition]).hashes(), count)
+        is_first = np.concatenate([[True], self._offsets[1:] != self._offsets[:-1]])
+        numbers = np.arange(count)
+        numbers -= np.maximum.accumulate(np.where(is_first, numbers, 0))
+        return combined(combined(partition, self._offsets.astype(np.uint64)), numbers.view(np.uint64))
+
+
+def by_pane(panes: Ints | int, count: int) -> Iterator[tuple[int, Ints | slice]]:
+    """Each pane, earliest first, with its rows in their order."""
+    if isinstance(panes, int):
+        yield panes, slice(0, count)
+        return
+    order = None
+    if (panes[1:] < panes[:-1]).any():
+        steps = panes - panes.min()
+        # NumPy sorts 16-bit numbers by radix, in linear time.
+        order = np.argsort(steps.astype(np.uint16) if steps.max() < 2**16 else steps, kind="stable")
+        panes = panes[order]
+    starts = [0, *(np.flatnonzero(panes[1:] != panes[:-1]) + 1).tolist()]
+    for start, end in zip(starts, [*starts[1:], count], strict=True):
+        yield int(panes[start]), slice(start, end) if order is None else order[start:end]

@@ -1,0 +1,121 @@
+"""The groups that have a sketch of their own in one pane, and what is known of those that found no room."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from operators._arrays import Hashes, Slots
+from operators._kernel import inline, kernel
+from operators._packing import State
+
+Labels = tuple[str, ...]
+
+OTHER = 0
+"""The slot, and the identity, of the group that takes all that have no slot. Without `by` it is the only group."""
+UNKNOWN = -1
+_MOST_REFUSED = 8192
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.ids = [OTHER]
+        self.labels: list[Labels] = [()]
+        self.shared = [False]
+        """For each slot, whether some window that holds the pane counts that group as the other."""
+        self.refused: set[int] = set()
+        self.spared: set[int] | None = None
+        """Once too many were refused to list them: the only groups that are sure not to have been."""
+        self._table_ids = np.zeros(1, np.uint64)
+        self._table_slots = np.full(1, UNKNOWN, np.int32)
+
+    @property
+    def overflowed(self) -> bool:
+        return bool(self.refused) or self.spared is not None
+
+    @property
+    def refuses_too_many(self) -> bool:
+        return len(self.refused) > _MOST_REFUSED
+
+    def may_have_refused(self, group: int) -> bool:
+        return group in self.refused if self.spared is None else group not in self.spared
+
+    def look_up(self, groups: Hashes) -> tuple[Slots, bool]:
+        """Each row's slot or UNKNOWN, and whether all are known."""
+        slots = np.empty(len(groups), np.int32)
+        return slots, _look_up(self._table_ids, self._table_slots, groups, slots)
+
+    def enter(self, seated: Sequence[tuple[int, Labels, bool]], refused: Iterable[int]) -> None:
+        for group, labels, shared in seated:
+            self.ids.append(group)
+            self.labels.append(labels)
+            self.shared.append(shared)
+        if self.spared is None:
+            self.refused.update(refused)
+        self._index()
+
+    def spare_only(self, groups: set[int]) -> None:
+        self.refused, self.spared = set(), groups
+        self._index()
+
+    def _index(self) -> None:
+        # A union's group may be both seated and refused. It keeps its slot, for the last entry stands.
+        groups = np.array([*self.refused, *self.ids[1:]], np.uint64)
+        slots = np.array([*[OTHER] * len(self.refused), *range(1, len(self.ids))], np.int32)
+        size = 4 << len(groups).bit_length()
+        self._table_ids, self._table_slots = np.zeros(size, np.uint64), np.full(size, UNKNOWN, np.int32)
+        _insert(self._table_ids, self._table_slots, groups, slots)
+
+    @classmethod
+    def union(cls, parts: Sequence["Roster"]) -> "Roster":
+        """Of the rosters that several partitions have for one pane."""
+        seated = {group: labels for part in parts for group, labels in zip(part.ids[1:], part.labels[1:], strict=True)}
+        refused = set[int]().union(*(part.refused for part in parts))
+        roster = cls()
+        if spared := [part.spared for part in parts if part.spared is not None]:
+            roster.spared = set.intersection(*spared) - refused
+        roster.enter([(group, labels, False) for group, labels in seated.items()], refused)
+        return roster
+
+    def dump(self) -> State:
+        return {
+            "ids": np.array(self.ids, np.uint64),
+            "labels": self.labels,
+            "shared": np.array(self.shared),
+            "refused": np.array(sorted(self.refused), np.uint64),
+            "spared": None if self.spared is None else np.array(sorted(self.spared), np.uint64),
+        }
+
+    @classmethod
+    def load(cls, state: State) -> "Roster":
+        roster = cls()
+        roster.ids, roster.shared = state["ids"].tolist(), state["shared"].tolist()
+        roster.labels = [tuple(labels) for labels in state["labels"]]
+        roster.refused = set(state["refused"].tolist())
+        roster.spared = None if state["spared"] is None else set(state["spared"].tolist())
+        roster._index()
+        return roster
+
+
+@inline
+def _place(table_ids: Hashes, table_slots: Slots, group: np.uint64) -> np.uint64:
+    mask = np.uint64(len(table_ids) - 1)
+    place = group & mask
+    while table_ids[place] != group and table_slots[place] != UNKNOWN:
+        place = (place + np.uint64(1)) & mask
+    return place
+
+
+@kernel
+def _look_up(table_ids: Hashes, table_slots: Slots, groups: Hashes, slots: Slots) -> bool:
+    all_known = True
+    for row in range(len(groups)):
+        slots[row] = table_slots[_place(table_ids, table_slots, groups[row])]
+        all_known &= slots[row] != UNKNOWN
+    return all_known
+
+
+@kernel
+def _insert(table_ids: Hashes, table_slots: Slots, groups: Hashes, slots: Slots) -> None:
+    for row in range(len(groups)):
+        place = _place(table_ids, table_slots, groups[row])
+        table_ids[place], table_slots[place] = groups[row], slots[row]

@@ -1,0 +1,150 @@
+"""Which groups each window exports under their own name: at most `max_groups`, and only those that it holds whole.
+
+A group is seated in a pane if a window that holds the pane names it already, or if all those windows have room. Else
+its rows in that pane go to the other group. When it is seated, each of those windows decides for good whether to name
+it: it does if it has room and none of its panes may have refused the group. So a group that a window names is never
+refused within that window, and a group keeps its seat for as long as it keeps coming.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from operators._arrays import Hashes, Ints, Slots
+from operators._packing import State
+from operators._windows.roster import OTHER, UNKNOWN, Labels, Roster
+
+Seats = dict[int, Labels | None]
+"""The groups seated in a window's panes, with the labels of those that it names."""
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """A window's groups in the order of its report: the named ones by their labels, then the other."""
+
+    named: Hashes
+    labels: Sequence[Labels]
+
+    @classmethod
+    def of(cls, seats: Mapping[int, Labels | None]) -> "Lineup":
+        named = sorted((labels, group) for group, labels in seats.items() if labels is not None)
+        return cls(np.array([group for _, group in named], np.uint64), [labels for labels, _ in named])
+
+    def __len__(self) -> int:
+        return len(self.named) + 1
+
+    def places(self, rosters: Sequence[Roster]) -> list[Slots]:
+        """For each roster, where each of its slots stands in the lineup."""
+        place = {group: at for at, group in enumerate(self.named.tolist())}
+        return [np.array([place.get(group, len(place)) for group in roster.ids], np.int32) for roster in rosters]
+
+
+class Seating:
+    def __init__(self, span: int, max_groups: int) -> None:
+        self._span = span
+        self._max_groups = max_groups
+        self.rosters: dict[int, Roster] = {}
+        self.windows: dict[int, Seats] = {}
+        """Every open window that holds a row, by its last pane."""
+
+    def roster(self, pane: int) -> Roster:
+        if pane not in self.rosters:
+            self.rosters[pane] = Roster()
+            for window in range(pane, pane + self._span):
+                self.windows.setdefault(window, {})
+        return self.rosters[pane]
+
+    def seat(self, pane: int, groups: Hashes, labels_of: Callable[[Ints], list[Labels]]) -> Slots:
+        """The slot of each row in the pane. `labels_of` is asked only for the rows at which a new group first shows."""
+        roster = self.roster(pane)
+        slots, all_known = roster.look_up(groups)
+        if all_known:
+            return slots
+        new = np.flatnonzero(slots == UNKNOWN)
+        if roster.spared is not None:
+            new = new[np.isin(groups[new], np.array(list(roster.spared), np.uint64))]
+        firsts = np.sort(new[np.unique(groups[new], return_index=True)[1]])
+        if len(firsts):
+            self._admit(pane, dict(zip(groups[firsts].tolist(), firsts.tolist(), strict=True)), labels_of)
+        return np.maximum(roster.look_up(groups)[0], OTHER)
+
+    def _admit(self, pane: int, first_rows: dict[int, int], labels_of: Callable[[Ints], list[Labels]]) -> None:
+        roster, windows = self.rosters[pane], {last: self.windows[last] for last in range(pane, pane + self._span)}
+        near = {at: self.rosters.get(at) for at in range(pane - self._span + 1, pane + self._span)}
+        overflowed = {at: other for at, other in near.items() if other and other.overflowed}
+        strangers = [first_rows.keys() - seats.keys() for seats in windows.values()]
+        most = max(len(seats) + len(new) for seats, new in zip(windows.values(), strangers, strict=True))
+        if overflowed or most > self._max_groups:
+            admitted = self._admit_in_turn(list(first_rows), windows, overflowed)
+        else:
+            admitted = dict.fromkeys(first_rows, False)
+        labels = dict(
+            zip(admitted, labels_of(np.array([first_rows[group] for group in admitted], np.int64)), strict=True)
+        )
+        for seats, new in zip(windows.values(), strangers, strict=True):
+            seats.update({group: labels[group] for group in new & labels.keys() if seats.get(group, ()) is not None})
+        roster.enter(
+            [(group, labels[group], shared) for group, shared in admitted.items()], first_rows.keys() - admitted
+        )
+        if roster.refuses_too_many:
+            roster.spare_only(_named_in(windows))
+
+    def _admit_in_turn(
+        self, groups: list[int], windows: dict[int, Seats], overflowed: dict[int, Roster]
+    ) -> dict[int, bool]:
+        """The groups that get a seat, and whether each is shared. Windows that name one get a blank for its labels."""
+        holders, admitted = _named_in(windows), {}
+        has_room = max(map(len, windows.values())) < self._max_groups
+        for group in groups:
+            if group not in holders and not has_room:
+                continue
+            refusals = [at for at, roster in overflowed.items() if roster.may_have_refused(group)]
+            named = {
+                last: seats[group] is not None
+                if group in seats
+                else len(seats) < self._max_groups and not any(last - self._span < at <= last for at in refusals)
+                for last, seats in windows.items()
+            }
+            if any(named.values()):
+                admitted[group] = not all(named.values())
+                for last, seats in windows.items():
+                    seats.setdefault(group, () if named[last] else None)
+                    has_room &= len(seats) < self._max_groups
+        return admitted
+
+    def seats(self, last: int) -> Seats:
+        return self.windows.get(last, {})
+
+    def panes_of(self, last: int) -> dict[int, Roster]:
+        return {pane: self.rosters[pane] for pane in range(last - self._span + 1, last + 1) if pane in self.rosters}
+
+    def close(self, last: int) -> None:
+        """Forget a window, and the pane that no later one holds. Windows close in order."""
+        del self.windows[last]
+        self.rosters.pop(last - self._span + 1, None)
+
+    def dump(self) -> State:
+        def named(seats: Seats, wanted: bool) -> Hashes:
+            return np.array([group for group, labels in seats.items() if (labels is not None) == wanted], np.uint64)
+
+        return {
+            "rosters": [[pane, roster.dump()] for pane, roster in self.rosters.items()],
+            "windows": [[last, named(seats, True), named(seats, False)] for last, seats in self.windows.items()],
+        }
+
+    def load(self, state: State) -> None:
+        self.rosters = {pane: Roster.load(roster) for pane, roster in state["rosters"]}
+        labels = {
+            group: text
+            for roster in self.rosters.values()
+            for group, text in zip(roster.ids, roster.labels, strict=True)
+        }
+        self.windows = {
+            last: {**dict.fromkeys(unnamed.tolist()), **{group: labels[group] for group in named.tolist()}}
+            for last, named, unnamed in state["windows"]
+        }
+
+
+def _named_in(windows: dict[int, Seats]) -> set[int]:
+    return {group for seats in windows.values() for group, labels in seats.items() if labels is not None}

@@ -1,0 +1,34 @@
+"""Every key's true count in every open pane, for showing the error. Slow, and as large as the data."""
+
+from collections import defaultdict
+
+from operators._windows.folds import Seated, View
+
+_Counts = defaultdict[str, float]
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._panes: defaultdict[int, defaultdict[int, _Counts]] = defaultdict(
+            lambda: defaultdict(lambda: defaultdict(int))
+        )
+
+    def add(self, seated: Seated) -> None:
+        for pane, _, rows, slots in seated.panes:
+            groups = self._panes[pane]
+            weights = [1] * len(slots) if seated.weights is None else seated.weights[rows].tolist()
+            for slot, key, weight in zip(slots.tolist(), seated.keys.take(rows).to_list(), weights, strict=True):
+                groups[slot][key or ""] += weight
+
+    def counts(self, view: View) -> list[_Counts]:
+        """For each group of the window."""
+        groups: list[_Counts] = [defaultdict(int) for _ in range(len(view.lineup))]
+        for pane, places in view.places.items():
+            for slot, counts in self._panes[pane].items():
+                group = groups[places[slot]]
+                for key, count in counts.items():
+                    group[key] += count
+        return groups
+
+    def forget(self, pane: int) -> None:
+        self._panes.pop(pane, None)

@@ -1,0 +1,54 @@
+"""One metric's estimates for one window. Never changed once made, so any thread may read it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from operators._packing import State
+from operators._windows.roster import Labels
+from operators.sketches._bank import Report
+
+
+class Row(NamedTuple):
+    group: Labels | None
+    item: str | None
+    estimate: float
+    lower: float
+    upper: float
+    exact: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    start: int
+    end: int
+    groups: Sequence[Labels | None]
+    """The values of the `by` fields for the first groups of the report. None is the group of all that overflowed."""
+    report: Report
+    exact: Sequence[float] | None = None
+    complete: bool = True
+
+    def __len__(self) -> int:
+        return len(self.report.estimate)
+
+    def rows(self) -> Iterator[Row]:
+        report = self.report
+        subjects = report.items if report.items is not None else [(group, None) for group in range(len(self.groups))]
+        values = zip(report.estimate.tolist(), report.lower.tolist(), report.upper.tolist(), strict=True)
+        for at, ((group, item), value) in enumerate(zip(subjects, values, strict=False)):
+            yield Row(self.groups[group], item, *value, None if self.exact is None else self.exact[at])
+
+    def dump(self) -> State:
+        return {
+            "start": self.start,
+            "end": self.end,
+            "groups": self.groups,
+            "complete": self.complete,
+            **vars(self.report),
+        }
+
+    @classmethod
+    def load(cls, state: State) -> "Window":
+        groups = [None if labels is None else tuple(labels) for labels in state["groups"]]
+        report = Report(*(state[key] for key in ("estimate", "lower", "upper", "items", "extras")))
+        return cls(state["start"], state["end"], groups, report, complete=state["complete"])

@@ -1,0 +1,63 @@
+"""The number of rows, or the sum of their weights. Exact: sums of whole weights are, up to 2^53."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from operators._arrays import Bools, Floats, Slots, grown
+from operators._packing import State
+from operators._texts import Texts
+from operators.sketches._bank import Bank, Report
+
+_HEAVIEST = 1e100
+"""No sum of such weights overflows."""
+
+
+class CountBank(Bank):
+    def __init__(self) -> None:
+        self._totals = np.zeros(0)
+
+    def empty(self) -> Self:
+        return type(self)()
+
+    def takes(self, weights: Floats) -> Bools:
+        return np.abs(weights) <= _HEAVIEST
+
+    def update(self, groups: Slots, group_count: int, keys: Texts, weights: Floats | None) -> None:
+        self._add(groups, group_count, weights)
+
+    def _add(self, groups: Slots, group_count: int, weights: Floats | None) -> None:
+        self._totals = grown(self._totals, group_count)
+        self._totals += np.bincount(groups, weights, len(self._totals))
+
+    def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> Self:
+        whole = self.empty()
+        for part, places in parts:
+            whole._add(places[: len(part._totals)], group_count, part._totals)
+        return whole
+
+    def report(self, group_count: int, confidence: float) -> Report:
+        totals = grown(self._totals, group_count)[:group_count].copy()
+        return Report(totals, totals, totals)
+
+    def shrink(self) -> None:
+        """It keeps no spare room."""
+
+    def dump(self) -> State:
+        return {"totals": self._totals}
+
+    def load(self, state: State) -> None:
+        self._totals = state["totals"]
+
+    @property
+    def accuracy(self) -> str:
+        return "exact"
+
+    @property
+    def nbytes(self) -> int:
+        return self._totals.nbytes
+
+    @property
+    def group_ceiling(self) -> int:
+        return self._totals.itemsize

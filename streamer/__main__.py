@@ -1,0 +1,3 @@
+from streamer._cli import main
+
+main()

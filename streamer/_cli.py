@@ -1,0 +1,93 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamer._config.role import Role
+from streamer._errors import RunError
+
+app = typer.Typer(
+    help="Distinct counts, heavy hitters and frequency moments of Kafka topics, with error bounds, for Prometheus.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # They would show local variables, which may hold a password.
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigFile = Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The config.")]
+_DEFAULT = Path("config.yaml")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("sketch-streamer"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    config: ConfigFile = _DEFAULT,
+    role: Annotated[
+        Role, typer.Option(help="In a cluster: read partitions, serve the estimates, or both.")
+    ] = Role.BOTH,
+) -> None:
+    """Read the topics and serve the estimates. SIGHUP reloads the config."""
+    from streamer._commands.run import run
+
+    run(config, role)
+
+
+@app.command()
+def demo(
+    config: Annotated[
+        Path | None, typer.Option("--config", "-c", metavar="FILE", help="In place of the example.")
+    ] = None,
+) -> None:
+    """Run the daemon on an embedded broker with generated web traffic."""
+    from streamer._commands.demo import demo
+
+    demo(config)
+
+
+@app.command()
+def replay(
+    inputs: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="Files, each a partition. - is standard input.")
+    ],
+    config: ConfigFile = _DEFAULT,
+    exact: Annotated[bool, typer.Option("--exact", help="Add the true value to each row.")] = False,
+    unordered: Annotated[bool, typer.Option("--unordered", help="Keep every window open until the end.")] = False,
+    pipeline: Annotated[str | None, typer.Option(metavar="NAME", help="Run only this pipeline.")] = None,
+) -> None:
+    """Run the config's pipelines over files, and print every window."""
+    from streamer._commands.replay import replay
+
+    replay(config, inputs, pipeline, exact=exact, unordered=unordered)
+
+
+def main() -> None:
+    try:
+        app()
+    except RunError as error:
+        from streamer._logs import report_failure
+
+        report_failure(str(error))
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        # The reader has seen enough, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

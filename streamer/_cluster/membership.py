@@ -1,0 +1,117 @@
+"""Our place in the consumer group. aiokafka's consumer keeps it, with every partition paused: it reads no record."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable, Set
+from contextlib import suppress
+from typing import Any
+
+import anyio
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka.errors import GroupAuthorizationFailedError, KafkaError
+
+from operators._time import SECOND
+from streamer._config.config import Config
+from streamer._kafka.connection import TIMEOUT_SECONDS, Backoff
+from streamer._kafka.producer import running
+from streamer._kafka.security import client_arguments
+from streamer._problems import Problems
+from streamer._records import Partition
+
+log = logging.getLogger(__name__)
+
+_HEARTBEATS_PER_SESSION = 5
+_REBALANCE_SECONDS = 30
+_LOOK_SECONDS = 1.0
+
+
+class Membership(ConsumerRebalanceListener):
+    def __init__(
+        self,
+        config: Config,
+        problems: Problems,
+        assign: Callable[[Set[Partition]], None],
+        flush: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._kafka, self._cluster = config.required_kafka, config.required_cluster
+        self._problems = problems
+        self._assign = assign
+        self._flush = flush
+        self.topics: Set[str] = frozenset()
+        self.published: dict[Partition, int] = {}
+        """Offsets to commit, for lag monitors only."""
+        self._consumer: Any = None
+        self._rebalancing_since: float | None = None
+
+    async def run(self) -> None:
+        backoff = Backoff()
+        self._problems.wait("group", f"joining the group {self._kafka.group}")
+        while True:
+            if not self.topics:
+                await anyio.sleep(0.1)
+                continue
+            try:
+                async with running(self._new_consumer()) as self._consumer:
+                    await self._stay()
+            except (KafkaError, OSError) as error:
+                why = (
+                    "it needs the ACL Read"
+                    if isinstance(error, GroupAuthorizationFailedError)
+                    else type(error).__name__
+                )
+                self._problems.report(
+                    "group", f"cannot join the group {self._kafka.group} ({why}). Trying again until it works"
+                )
+            self._assign(frozenset())
+            await backoff.wait()
+
+    def _new_consumer(self) -> Any:
+        return AIOKafkaConsumer(
+            **client_arguments(self._kafka),
+            group_id=self._kafka.group,
+            enable_auto_commit=False,
+            session_timeout_ms=int(self._cluster.session_timeout),
+            heartbeat_interval_ms=self._cluster.session_timeout // _HEARTBEATS_PER_SESSION,
+            rebalance_timeout_ms=_REBALANCE_SECONDS * SECOND,
+            request_timeout_ms=(_REBALANCE_SECONDS + TIMEOUT_SECONDS) * SECOND,
+            metadata_max_age_ms=3 * SECOND,
+        )
+
+    async def _stay(self) -> None:
+        subscribed: Set[str] = frozenset()
+        self._rebalancing_since = time.monotonic()
+        while True:
+            if self.topics and self.topics != subscribed:
+                subscribed = self.topics
+                self._consumer.subscribe(sorted(subscribed), listener=self)
+            await anyio.sleep(_LOOK_SECONDS)
+            # The watchdog: a consumer has been known to stay alive and never rejoin.
+            if self._rebalancing_since and time.monotonic() - self._rebalancing_since > 2 * _REBALANCE_SECONDS:
+                raise TimeoutError
+            if not self._rebalancing_since:
+                await self.commit()
+            with anyio.move_on_after(_LOOK_SECONDS):
+                await self._consumer.getmany()  # It gives nothing, but raises what went wrong in the background.
+
+    async def commit(self) -> None:
+        assigned = self._consumer.assignment() if self._consumer else ()
+        offsets = {
+            TopicPartition(*one): offset for one, offset in self.published.items() if TopicPartition(*one) in assigned
+        }
+        self.published = {}
+        with anyio.move_on_after(_LOOK_SECONDS), suppress(KafkaError):
+            if offsets:
+                await self._consumer.commit(offsets)
+
+    async def on_partitions_revoked(self, revoked: Iterable[Any]) -> None:
+        """Every rebalance revokes everything, so nothing is dropped until we know what comes back."""
+        self._rebalancing_since = self._rebalancing_since or time.monotonic()
+        await self._flush()
+
+    def on_partitions_assigned(self, assigned: Iterable[Any]) -> None:
+        self._consumer.pause(*assigned)
+        self._rebalancing_since = None
+        partitions = {Partition(*partition) for partition in assigned}
+        self._problems.clear("group")
+        log.info("the group gave us %s", ", ".join(map(str, sorted(partitions))) or "no partition")
+        self._assign(partitions)

@@ -1,0 +1,159 @@
+"""One input partition in a worker's hands: an engine of its own, and what the state topic holds of it."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import replace
+from typing import NamedTuple
+
+from operators._time import NO_TIME
+from operators._windows.metric import LeftOut
+from operators._windows.panes import Paned
+from streamer._cluster.documents import REPORTS, Holdings, Listing, PaneName, Report, ReportName, chunks_of, tombstones
+from streamer._cluster.ledger import Ledger
+from streamer._config.plan import Plan
+from streamer._daemon.cadence import Cadence
+from streamer._daemon.reading import Clock, Losses, Orders, Reading
+from streamer._engine.engine import Engine
+from streamer._engine.front import Front
+from streamer._kafka.producer import Message
+from streamer._limits import OPEN_PANES
+from streamer._records import Partition
+
+log = logging.getLogger(__name__)
+
+
+class Publication(NamedTuple):
+    """To be written in one transaction. If that fails, or may have, the shard must be dropped and restored."""
+
+    messages: Sequence[Message]
+    offset: int
+
+
+class Shard:
+    def __init__(
+        self,
+        partition: Partition,
+        fronts: Sequence[Front],
+        clock: Clock,
+        orders: Orders,
+        losses: Losses,
+        interval: int,
+        shelf: int,
+    ) -> None:
+        self.partition = partition
+        self._clock = clock
+        self.metrics: dict[Plan, Paned] = {}
+        self.engine = Engine([front for front in fronts if front.options.reads(partition.topic)], self._make)
+        self.reading = Reading(self.engine, clock, orders, losses)
+        self.holdings = {plan.fingerprint: Holdings() for plan in self.metrics}
+        """Also of metrics that an earlier worker had and this one has not, until their panes are deleted."""
+        self._shelf, self._version, self._report_chunks = shelf, 0, 0
+        self._known: Mapping[str, int] | None = None
+        self._cadence = Cadence(interval, clock())
+        self._published: tuple[object, object] = (None, None)
+        self._offset = 0
+        """Up to which the topic's panes cover the partition."""
+
+    def _make(self, plan: Plan, left_out: LeftOut) -> Paned:
+        metric = self.metrics[plan] = Paned(plan.options, plan.window, OPEN_PANES, left_out)
+        return metric
+
+    def restore(self, report: Report, ledger: Ledger) -> None:
+        self.reading.load(report.reading, self.partition.topic.__eq__)
+        self._shelf, self._version, self._report_chunks, self._known = (
+            report.shelf,
+            report.version,
+            report.chunks,
+            report.known,
+        )
+        self._offset = self.reading.positions[self.partition].offset
+        for fingerprint, saved in report.metrics.items():
+            self.holdings[fingerprint] = replace(saved, panes=dict(saved.panes), met=dict(saved.met))
+        for pipeline in self.engine.pipelines:
+            for plan in pipeline.sketched:
+                metric, panes = self.metrics[plan], self.holdings[plan.fingerprint].panes
+                for pane in [pane for pane in panes if pane > metric.closed]:
+                    if state := ledger.pane(PaneName(self.partition, plan.fingerprint, pane), panes[pane]):
+                        metric.resume(pane, state)
+                    else:
+                        log.warning("a pane of %s for %s is missing from the state topic", plan.name, self.partition)
+                        pipeline.watermarks.lack(metric.grid.start(pane), metric.grid.start(pane + 1))
+                        del panes[pane]
+
+    def meet(self, present: Set[Partition]) -> None:
+        """Note how far each metric had been sealed when a partition appeared: windows may have closed without it."""
+        known = {partition.topic: partition.number + 1 for partition in sorted(present)}
+        if self._known is not None:
+            for newcomer in [one for one in present if one.number >= self._known.get(one.topic, 0)]:
+                for plan, metric in self.metrics.items():
+                    if plan.pipeline.reads(newcomer.topic) and self.holdings[plan.fingerprint].closed != NO_TIME:
+                        self.holdings[plan.fingerprint].met[newcomer] = metric.closed
+            known = {topic: max(count, self._known.get(topic, 0)) for topic, count in known.items()}
+        self._known = known
+
+    def seal(self) -> None:
+        for pipeline in self.engine.pipelines:
+            watermark = pipeline.watermarks.current
+            for plan in pipeline.sketched:
+                self.metrics[plan].seal(watermark)
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self.reading.lags.get(self.partition) == 0
+
+    def _marks(self) -> tuple[object, object]:
+        """What others wait for, and what can wait for the interval."""
+        idle = [pipeline.watermarks.partitions[self.partition].idle for pipeline in self.engine.pipelines]
+        awaited = ([metric.closed for metric in self.metrics.values()], idle, self.reading.placings, self._known)
+        return awaited, (self.reading.positions.get(self.partition), self.is_caught_up)
+
+    @property
+    def has_news(self) -> bool:
+        return self.partition in self.reading.positions and self._marks() != self._published
+
+    def is_due(self, now: int) -> bool:
+        return self.has_news and self._cadence.is_due(now, urgent=self._marks()[0] != self._published[0])
+
+    def publish(self, expired: Mapping[str, int], reported: Set[Partition], chunk_bytes: int) -> Publication:
+        """`expired` gives, by fingerprint, the pane before which no window needs any."""
+        started, offset = self._clock(), self.reading.positions[self.partition].offset
+        # By the clock too, so that versions do not repeat even if a report was lost.
+        self._version = max(self._version + 1, started)
+        messages = [*self._changed_panes(offset, chunk_bytes), *self._deletions(expired)]
+        for holdings in self.holdings.values():
+            holdings.met = {
+                partition: closed for partition, closed in holdings.met.items() if partition not in reported
+            }
+        report = Report(
+            self._version, 0, self._shelf, self._known or {}, self.is_caught_up, self.reading.dump(), self.holdings
+        )
+        chunks = chunks_of(ReportName(self.partition), self._version, report.dump(), REPORTS, chunk_bytes)
+        messages += [*chunks, *tombstones(ReportName(self.partition), range(len(chunks), self._report_chunks), REPORTS)]
+        self._report_chunks, self._offset, self._published = len(chunks), offset, self._marks()
+        self._cadence.done(started, self._clock())
+        return Publication(messages, offset)
+
+    def _changed_panes(self, offset: int, chunk_bytes: int) -> Iterator[Message]:
+        for pipeline in self.engine.pipelines:
+            for plan in pipeline.sketched:
+                metric, holdings = self.metrics[plan], self.holdings[plan.fingerprint]
+                holdings.closed, holdings.whole_from = metric.closed, pipeline.whole_from[plan]
+                for pane, state in metric.changes().items():
+                    name = PaneName(self.partition, plan.fingerprint, pane)
+                    before = holdings.panes.get(pane, Listing(0, 0, self._offset, offset))
+                    chunks = chunks_of(name, self._version, state, self._shelf, chunk_bytes)
+                    holdings.panes[pane] = Listing(self._version, len(chunks), before.first_offset, offset)
+                    yield from chunks
+                    yield from tombstones(name, range(len(chunks), before.chunks), self._shelf)
+
+    def _deletions(self, expired: Mapping[str, int]) -> Iterator[Message]:
+        ours = {plan.fingerprint for plan in self.metrics}
+        for fingerprint, holdings in self.holdings.items():
+            needed_from = min(expired.get(fingerprint, NO_TIME), holdings.closed + 1)
+            for pane in [pane for pane in holdings.panes if pane < needed_from or fingerprint not in ours]:
+                holdings.kept_from = max(holdings.kept_from, pane + 1)
+                name = PaneName(self.partition, fingerprint, pane)
+                yield from tombstones(name, range(holdings.panes.pop(pane).chunks), self._shelf)
+        self.holdings = {
+            fingerprint: holdings for fingerprint, holdings in self.holdings.items() if fingerprint in ours
+        }

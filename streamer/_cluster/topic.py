@@ -1,0 +1,101 @@
+"""The state topic: made if it is missing, and refused if its settings would lose state."""
+
+import logging
+from collections.abc import Mapping
+
+from aiokafka import errors
+from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
+
+from operators._time import MINUTE, SECOND
+from streamer._errors import RunError
+from streamer._kafka import placing
+from streamer._kafka.catalog import FORBIDDEN_TOPIC, UNKNOWN_TOPIC, Catalog, Layout
+from streamer._kafka.connection import TIMEOUT_SECONDS, BrokerError, error_name
+from streamer._kafka.events import LATEST
+from streamer._limits import MEBIBYTE
+
+log = logging.getLogger(__name__)
+
+_PARTITIONS, _REPLICAS = 8, 3
+SETTINGS = {
+    "cleanup.policy": "compact",
+    # Only a segment that is no longer written to is compacted.
+    "segment.ms": 2 * MINUTE,
+    "segment.bytes": 128 * MEBIBYTE,
+    "min.cleanable.dirty.ratio": 0.2,
+    "min.compaction.lag.ms": 0,
+    "delete.retention.ms": 10 * MINUTE,
+    "unclean.leader.election.enable": "false",
+}
+_MOST_CHUNK_BYTES = MEBIBYTE // 2
+_ENVELOPE_BYTES = 1024
+_TOPIC_RESOURCE = 2
+_PASSING = (0, errors.TopicAlreadyExistsError.errno, errors.NotControllerError.errno, errors.RequestTimedOutError.errno)
+
+
+async def ensure(catalog: Catalog, topic: str) -> int:
+    """Gives how many bytes of state a message can hold. A BrokerError means to try again."""
+    layout = await catalog.refresh([topic])
+    code = layout.errors.get(topic, 0)
+    if code == FORBIDDEN_TOPIC:
+        raise RunError(f"we are not authorized for the state topic {topic}. It needs the ACLs Describe, Read and Write")
+    if code == UNKNOWN_TOPIC:
+        await _create(catalog, layout, topic)
+    if topic not in layout.topics:
+        raise BrokerError(f"the state topic {topic} is not there yet")
+    settings = await _settings(catalog, topic)
+    if settings.get("cleanup.policy", "compact") != "compact":
+        raise RunError(
+            f"the state topic {topic} has cleanup.policy={settings['cleanup.policy']}, which would lose state. "
+            "Set it to compact, or name a new cluster.topic"
+        )
+    return max(
+        min(int(settings.get("max.message.bytes", MEBIBYTE)) - _ENVELOPE_BYTES, _MOST_CHUNK_BYTES), _ENVELOPE_BYTES
+    )
+
+
+async def _create(catalog: Catalog, layout: Layout, topic: str) -> None:
+    settings = [(name, str(value)) for name, value in SETTINGS.items()]
+    wanted: tuple[object, ...] = (topic, _PARTITIONS, min(_REPLICAS, len(layout.brokers)), [], settings)
+    for node in layout.brokers:  # Before KRaft, only the controller takes the request.
+        connection = catalog.connect(node)
+        try:
+            response = await connection.ask(CreateTopicsRequest([wanted], TIMEOUT_SECONDS * SECOND // 2, False))
+        finally:
+            connection.close()
+        code = response.topic_errors[0][1]
+        if code not in _PASSING:
+            raise RunError(
+                f"cannot make the state topic {topic}: {error_name(code)}. Make it by hand, with cleanup.policy=compact"
+            )
+        if code == 0:
+            log.info("made the state topic %s", topic)
+        if code != errors.NotControllerError.errno:
+            return
+
+
+async def _settings(catalog: Catalog, topic: str) -> Mapping[str, str]:
+    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, ["cleanup.policy", "max.message.bytes"])])
+    code, _, _, _, entries = (await catalog.ask_any(request)).resources[0]
+    if code == FORBIDDEN_TOPIC:
+        log.warning("without the ACL DescribeConfigs we cannot check that %s has cleanup.policy=compact", topic)
+    elif code:
+        raise BrokerError(f"cannot read the settings of {topic}: {error_name(code)}")
+    return {name: value for name, value, *_ in entries}
+
+
+async def ends(catalog: Catalog, topic: str) -> dict[int, int]:
+    """The high watermark of each partition: a transaction that has ended lies before it, whatever others are open."""
+    leaders = {partition: led.node for partition, led in catalog.layout.partitions.items() if partition.topic == topic}
+    found: dict[int, int] = {}
+    for node in set(leaders.values()) & catalog.layout.brokers.keys():
+        connection = catalog.connect(node)
+        try:
+            times = {partition: LATEST for partition, leader in leaders.items() if leader == node}
+            offsets = await placing.offsets_at(connection, times, placing.READ_UNCOMMITTED)
+        finally:
+            connection.close()
+        found |= {partition.number: offset for partition, offset in offsets.items()}
+    if not found or len(found) < len(leaders):
+        raise BrokerError(f"not every partition of {topic} has a leader that answers")
+    return found

@@ -1,0 +1,125 @@
+"""`streamer replay`: the config's pipelines over files."""
+
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import orjson
+from rich.console import Console
+from rich.progress import DownloadColumn, Progress
+
+from operators._durations import spell_duration
+from operators._options import unknown
+from operators._stages.python import StageError
+from operators._time import SECOND, wall_clock
+from streamer._commands.tables import estimates_table
+from streamer._config.config import Config
+from streamer._config.load import load_config
+from streamer._engine.engine import Engine
+from streamer._engine.front import Front
+from streamer._engine.pipeline import Pipeline, whole_metric
+from streamer._engine.playback import play
+from streamer._errors import RunError, UsageError
+from streamer._export.rows import JsonRow, rows_of
+from streamer._files.reader import STANDARD_INPUT, InputError, InputFile
+from streamer._logs import configure_logs
+from streamer._records import Outcome, Partition
+
+log = logging.getLogger(__name__)
+
+
+def replay(path: Path, names: Sequence[str], only: str | None, *, exact: bool, unordered: bool) -> None:
+    configure_logs(None)
+    fronts = _fronts(load_config(path, for_daemon=False), only)
+    files = _files(names, json=fronts[0].options.format == "json")
+    for front in fronts:
+        front.rejections.place = lambda partition, line: f"{files[partition.number]}:{line}"
+    topic = next(iter(fronts[0].options.topics), fronts[0].name)
+    engine = Engine(fronts, partial(whole_metric, exact=exact), unordered=unordered)
+    errors, screen = Console(stderr=True), Console()
+    columns = (*Progress.get_default_columns(), DownloadColumn())
+    sizes = [file.size for file in files]
+    try:
+        with Progress(
+            *columns, console=errors, transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+        ) as bar:
+            task = bar.add_task("replaying", total=None if None in sizes else sum(filter(None, sizes)))
+            for closed in play(
+                engine, {Partition(topic, number): file for number, file in enumerate(files)}, wall_clock
+            ):
+                bar.update(task, completed=sum(file.position for file in files))
+                rows = [row for plan, window in closed for row in rows_of(plan, window)]
+                if rows and sys.stdout.isatty():
+                    (errors if sys.stderr.isatty() else screen).print(estimates_table(rows, exact=exact))
+                else:
+                    _write(rows)
+    except (InputError, StageError) as error:
+        raise RunError(str(error)) from None
+    finally:
+        for pipeline in engine.pipelines:
+            pipeline.front.intake.watch.conclude()
+            for line in _summary(pipeline):
+                log.info("%s", line)
+    if not any(front.outcomes[Outcome.PROCESSED] for front in fronts):
+        raise RunError("\n".join(f"{front.name}: no record could be processed: {_cause(front)}" for front in fronts))
+
+
+def _fronts(config: Config, only: str | None) -> list[Front]:
+    if only is not None and only not in config.pipelines:
+        raise UsageError(f"--pipeline: {unknown('pipeline', only, config.pipelines)}")
+    chosen = {name: options for name, options in config.pipelines.items() if only in (None, name)}
+    for name, options in chosen.items():
+        if options.schema_ is not None:
+            raise UsageError(
+                f"{name}: replay reads JSON and text, not {options.format}. Dump it as JSON and set format: json"
+            )
+        if options.time.field is None:
+            raise RunError(
+                f"{name}: no record could be processed: a file has no Kafka timestamps. "
+                "Name the field that holds the time as time.field"
+            )
+    if len({options.format for options in chosen.values()}) > 1:
+        raise UsageError(f"the pipelines read different formats. Choose one with --pipeline: {', '.join(chosen)}")
+    return [Front(config.plans_of(name)) for name in chosen]
+
+
+def _files(names: Sequence[str], *, json: bool) -> list[InputFile]:
+    if list(names).count(STANDARD_INPUT) > 1:
+        raise UsageError("standard input can be read only once")
+    try:
+        return [InputFile(name, json=json) for name in names]
+    except InputError as error:
+        raise UsageError(str(error)) from None
+
+
+def _write(rows: Sequence[JsonRow]) -> None:
+    sys.stdout.buffer.write(b"".join(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE) for row in rows))
+    sys.stdout.buffer.flush()
+
+
+def _summary(pipeline: Pipeline) -> Iterator[str]:
+    front = pipeline.front
+    yield f"{front.name}: {', '.join(f'{outcome.label} {front.outcomes[outcome]}' for outcome in Outcome)}"
+    for name, left_out in front.left_out.items():
+        if reasons := [
+            f"{reason} {count}"
+            for reason, count in left_out.skipped.items()
+            if count and reason not in ("where", "late")
+        ]:
+            yield f"{name} skipped rows: {', '.join(reasons)}"
+        if left_out.overflowed:
+            yield f"{name}: {left_out.overflowed} rows went to the group __other__. Raise max_groups to name them all"
+    if front.outcomes[Outcome.LATE]:
+        enough = spell_duration(-(-pipeline.worst_lateness // SECOND) * SECOND)
+        yield f"{front.name}: late records were dropped. time.lateness: {enough} or --unordered would have kept them"
+
+
+def _cause(front: Front) -> str:
+    if not front.outcomes.any():
+        return "the input is empty"
+    commonest = Outcome(int(front.outcomes.argmax()))
+    reasons = [rejection.reason for rejection in front.rejections.recent if rejection.outcome == commonest]
+    cause = f"{front.outcomes[commonest]:,} of {front.outcomes.sum():,} are {commonest.label}"
+    return f"{cause}. The first: {reasons[0]}" if reasons else cause

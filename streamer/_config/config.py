@@ -1,0 +1,170 @@
+"""The whole config, and the checks that need all of it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import pydantic
+from pydantic import model_validator
+
+from operators._options import Duration, LocalPath, Location, Options, from_text, quoted, refuse, refuse_all
+from operators._time import SECOND
+from streamer._config.http import Http
+from streamer._config.kafka import Kafka, Topic
+from streamer._config.pipeline import PipelineOptions
+from streamer._config.plan import Plan
+from streamer._config.sizes import parse_size, spell_size
+from streamer._limits import SERIES
+
+PROCESS_BYTES = 400_000_000
+"""What the process needs beside its sketches: Python, the compiler, and the fetches under way."""
+_TAKEN_PREFIXES = {
+    "streamer": "the daemon's own series",
+    "process": "the process's series",
+    "scrape": "Prometheus's own",
+}
+
+
+class StateOptions(Options):
+    """Checkpoints. Without this block none are written, and each start begins at `kafka.start`."""
+
+    dir: LocalPath = pydantic.Field("state", description="The folder. A cluster does not use it.")  # type: ignore[assignment]
+    interval: Duration = pydantic.Field(
+        "10s", description="Between checkpoints. In a cluster, between publications of the open panes."
+    )  # type: ignore[assignment]
+
+
+class Cluster(Options):
+    """With this block, instances share the partitions, and the state lives in Kafka."""
+
+    topic: Topic = pydantic.Field("streamer-state", description="The compacted topic for the state. Made if missing.")
+    session_timeout: Duration = pydantic.Field(  # type: ignore[assignment]
+        "10s", description="A worker that is silent this long loses its partitions."
+    )
+
+    @model_validator(mode="after")
+    def _leaves_time_for_heartbeats(self) -> Self:
+        if self.session_timeout < SECOND:
+            refuse("session_timeout", "must be at least 1s, and within the brokers' group.min.session.timeout.ms")
+        return self
+
+    @property
+    def grace(self) -> int:
+        """How long a pane stays in the topic after its last window, for mergers that were away."""
+        return 6 * self.session_timeout
+
+
+class Log(Options):
+    """The log goes to standard error."""
+
+    format: Literal["plain", "json"] = pydantic.Field("plain", description="`json` is one object a line.")
+    level: Literal["debug", "info", "warning", "error"] = pydantic.Field("info", description="The least that is shown.")
+
+
+class Config(Options):
+    """The top level."""
+
+    kafka: Kafka | None = pydantic.Field(None, description="Needed by `run`.")
+    http: Http = pydantic.Field({}, description="The server.")  # type: ignore[assignment]
+    state: StateOptions | None = pydantic.Field(None, description="Checkpoints.")
+    cluster: Cluster | None = pydantic.Field(None, description="Share the work among instances.")
+    log: Log = pydantic.Field({}, description="The log.")  # type: ignore[assignment]
+    memory_limit: Annotated[int, from_text(parse_size)] | None = pydantic.Field(
+        None, description="Refuse to start if the memory ceiling that `check` prints is higher, as in `2GiB`."
+    )
+    pipelines: dict[str, PipelineOptions] = pydantic.Field(min_length=1, description="By name.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_blocks_mean_defaults(cls, value: object) -> object:
+        if not isinstance(value, dict):
+            return value
+        return value | {key: {} for key in ("http", "state", "cluster", "log") if value.get(key, ()) is None}
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        refuse_all([*self._name_problems(), *self._topic_problems()])
+        series = sum(plan.series_ceiling for plan in self.plans)
+        if series > SERIES:
+            largest = max(self.plans, key=lambda plan: plan.series_ceiling)
+            text = f"the config could export {series:,} series, past the limit of {SERIES:,}. Lower max_groups or top"
+            refuse_all([(_place(largest), text)])
+        if self.memory_limit is not None and self.memory_ceiling > self.memory_limit:
+            largest = max(self.plans, key=lambda plan: plan.memory_ceiling)
+            refuse(
+                "memory_limit",
+                f"the config could need {spell_size(self.memory_ceiling)}: {spell_size(PROCESS_BYTES)} for the process, "
+                f"and {spell_size(largest.memory_ceiling)} for {largest.name}. Lower its max_groups or accuracy",
+            )
+        return self
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        plans, seen = [], Counter[str]()
+        for name, pipeline in self.pipelines.items():
+            for key, metric in pipeline.metrics.items():
+                plan = Plan(name, key, pipeline, metric)
+                plans.append(replace(plan, twins_before=seen[plan.fingerprint]))
+                seen[plan.fingerprint] += 1
+        return plans
+
+    def plans_of(self, pipeline: str) -> list[Plan]:
+        return [plan for plan in self.plans if plan.pipeline_name == pipeline]
+
+    @property
+    def required_kafka(self) -> Kafka:
+        assert self.kafka is not None, "a config that was loaded for the daemon has this block"
+        return self.kafka
+
+    @property
+    def required_cluster(self) -> Cluster:
+        assert self.cluster is not None, "only a config with this block runs as a cluster"
+        return self.cluster
+
+    @property
+    def memory_ceiling(self) -> int:
+        return PROCESS_BYTES + sum(plan.memory_ceiling for plan in self.plans)
+
+    @property
+    def save_interval(self) -> int:
+        return self.state.interval if self.state else 10 * SECOND
+
+    @property
+    def written_topics(self) -> list[str]:
+        outputs = [self.kafka.output_topic, self.kafka.dead_letter_topic] if self.kafka else []
+        return [topic for topic in (*outputs, self.cluster and self.cluster.topic) if topic]
+
+    def reads(self, topic: str) -> bool:
+        return topic not in self.written_topics and any(pipeline.reads(topic) for pipeline in self.pipelines.values())
+
+    def _name_problems(self) -> Iterator[tuple[Location, str]]:
+        rule = "must be ASCII letters, digits and underscores, for it is part of a Prometheus series' name"
+        for name in self.pipelines:
+            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+                yield ("pipelines", name), f"the name {rule}, and start with a letter"
+            elif name in _TAKEN_PREFIXES:
+                yield ("pipelines", name), f"names that start with {name}_ are {_TAKEN_PREFIXES[name]}. Choose another"
+        owners: dict[str, Plan] = {}
+        for plan in self.plans:
+            if not re.fullmatch(r"[A-Za-z0-9_]+", plan.key):
+                yield _place(plan), f"the name {rule}"
+            for series in plan.series_names:
+                owner = owners.setdefault(series, plan)
+                if owner is not plan:
+                    yield _place(plan), f"{'.'.join(_place(owner))} exports the series {series} too. Rename one"
+                    break
+
+    def _topic_problems(self) -> Iterator[tuple[Location, str]]:
+        written = self.written_topics
+        if len(set(written)) < len(written):
+            yield ("kafka",), "the output topic, the dead-letter topic and the cluster's topic must differ"
+        for name, pipeline in self.pipelines.items():
+            for topic in set(written) & set(pipeline.topics):
+                yield ("pipelines", name, "topics"), f"the daemon writes {quoted(topic)}, and would read its own output"
+
+
+def _place(plan: Plan) -> tuple[str, ...]:
+    return ("pipelines", plan.pipeline_name, "metrics", plan.key)

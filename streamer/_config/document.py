@@ -1,0 +1,179 @@
+"""YAML 1.2 as plain values, with the line of each, and with `${VAR}` filled in.
+
+Variables are filled in after parsing, so a value can never change the file's structure, and one in a comment need not
+be set.
+"""
+
+import codecs
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.reader import ReaderError
+
+from operators._options import Location, Number, quoted
+from streamer._errors import UsageError
+from streamer._limits import CONFIG_BYTES, CONFIG_DEPTH, CONFIG_NODES
+
+_REFERENCE = re.compile(r"\$\$\{|\$\{[^{}\n]*\}")
+_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-(.*))?\}")
+# While the file is parsed, each reference is replaced by its number between two private-use characters.
+_STAND_IN = re.compile("\uf8f0([0-9]+)\uf8f1")
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
+_WORDS = {"": None, "true": True, "false": False}
+_OTHER_SPELLINGS = dict.fromkeys(["~", "null", "Null", "NULL"]) | {
+    spell(word): value for word, value in _WORDS.items() for spell in (str.title, str.upper)
+}
+
+
+@dataclass
+class Document:
+    value: object = None
+    lines: dict[Location, int] = field(default_factory=dict)
+    problems: list[tuple[Location, str]] = field(default_factory=list)
+    unset: list[tuple[Location, str]] = field(default_factory=list)
+
+    def line_of(self, location: Location) -> int:
+        """The line of this key, or of the nearest one around it that is there."""
+        return next((self.lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in self.lines), 1)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(CONFIG_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"{path}: cannot read the config: {error.strerror}. Name one with -c FILE") from None
+    if len(raw) > CONFIG_BYTES:
+        raise UsageError(f"{path}: a config is at most {CONFIG_BYTES:,} bytes")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{path}:{line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8") from None
+
+
+def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
+    references: list[str] = []
+
+    def stand_in(found: re.Match[str]) -> str:
+        references.append(found[0])
+        return f"\uf8f0{len(references) - 1}\uf8f1"
+
+    text = _REFERENCE.sub(stand_in, text.replace("\r\n", "\n").replace("\r", "\n"))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            root = YAML(typ="safe", pure=True).compose(text)
+    except MarkedYAMLError as error:
+        line = error.problem_mark.line
+        raise UsageError(f"{name}:{line + 1}: {_syntax_problem(error, text.split(chr(10))[line])}") from None
+    except ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise UsageError(f"{name}:{line}: YAML does not allow the character U+{error.character:04X}") from None
+    except RecursionError:
+        raise UsageError(f"{name}: nested more than {CONFIG_DEPTH} deep") from None
+    builder = _Builder(name, references, environment)
+    builder.document.value = None if root is None else builder.build(root, ())
+    return builder.document
+
+
+def _syntax_problem(error: MarkedYAMLError, line: str) -> str:
+    """The line itself is never shown, for it may hold a password."""
+    problem = f"not valid YAML: {error.problem}"
+    if re.match(r" *\t", line):
+        return "YAML does not allow tabs for indentation. Use spaces"
+    if re.search(r"[:\[,-]\s*[@*%`]", line):
+        return f"{problem}. Put quotes around a value that starts with @, * or %"
+    if "escape" in problem:
+        return f"{problem}. Put a pattern or a path with backslashes in single quotes"
+    if re.search(r"\w\[\d+\]", line):
+        return f"{problem}. Within braces or brackets, put quotes around a path such as 'items[0].sku'"
+    if error.context_mark is not None and error.context_mark.line != error.problem_mark.line:
+        return f"{problem}, {error.context} that starts on line {error.context_mark.line + 1}"
+    return problem
+
+
+class _Builder:
+    def __init__(self, name: str, references: list[str], environment: Mapping[str, str]) -> None:
+        self.document = Document()
+        self._name = name
+        self._references = references
+        self._environment = environment
+        self._nodes = 0
+
+    def build(self, node: Node, at: Location, depth: int = 0) -> object:
+        self._nodes += 1
+        line = self.document.lines.setdefault(at, node.start_mark.line + 1)
+        if self._nodes > CONFIG_NODES:
+            raise UsageError(f"{self._name}:{line}: more than {CONFIG_NODES:,} values once aliases are expanded")
+        if depth > CONFIG_DEPTH:
+            raise UsageError(f"{self._name}:{line}: nested more than {CONFIG_DEPTH} deep, or an alias contains itself")
+        if not str(node.tag).startswith("tag:yaml.org,2002:"):
+            self.document.problems.append((at, "YAML reads a leading ! as a tag. Put quotes around the value"))
+        if isinstance(node, SequenceNode):
+            return [self.build(item, (*at, index), depth + 1) for index, item in enumerate(node.value)]
+        if isinstance(node, MappingNode):
+            return self._mapping(node, at, depth + 1)
+        return self._scalar(node, at)
+
+    def _mapping(self, node: MappingNode, at: Location, depth: int) -> dict[str, object]:
+        own: dict[str, object] = {}
+        merged: dict[str, object] = {}
+        for key_node, value_node in node.value:
+            if not isinstance(key_node, ScalarNode):
+                self.document.problems.append((at, "a key must be text"))
+            elif key_node.value == "<<" and key_node.style is None:
+                parts = self.build(value_node, at, depth)
+                for part in reversed(parts) if isinstance(parts, list) else [parts]:
+                    if isinstance(part, dict):
+                        merged |= part
+                    else:
+                        self.document.problems.append((at, "<< merges only keys with values"))
+            else:
+                key = self._filled(key_node.value, at)
+                if key in own:
+                    first = self.document.lines[*at, key]
+                    self.document.problems.append(
+                        ((*at, key), f"this key is given twice; the first is on line {first}")
+                    )
+                self.document.lines[*at, key] = key_node.start_mark.line + 1
+                own[key] = self.build(value_node, (*at, key), depth)
+        return merged | own
+
+    def _scalar(self, node: Node, at: Location) -> object:
+        text = self._filled(node.value, at)
+        if getattr(node, "style", None) is not None:
+            return text
+        if _NUMBER.fullmatch(text):
+            number = Number(text)
+            number.text = text
+            return number
+        return _WORDS.get(text, _OTHER_SPELLINGS.get(node.value, text))
+
+    def _filled(self, text: str, at: Location) -> str:
+        def fill(found: re.Match[str]) -> str:
+            reference = self._references[int(found[1])]
+            if reference == "$${":
+                return "${"
+            variable = _VARIABLE.fullmatch(reference)
+            if variable is None:
+                hint = "Write ${NAME} or ${NAME:-default}, or $${ for the characters themselves"
+                self.document.problems.append((at, f"{quoted(reference)} is not a variable. {hint}"))
+                return ""
+            name, default = variable.groups()
+            if default is None and name not in self._environment:
+                self.document.unset.append(
+                    (at, f"the variable {name} is not set. Set it, or write ${{{name}:-default}}")
+                )
+            return self._environment.get(name) or default or ""
+
+        return _STAND_IN.sub(fill, text)

@@ -1,0 +1,124 @@
+"""The `kafka` block."""
+
+import re
+import ssl
+from typing import Annotated, Literal, NamedTuple, Self
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from operators._hooks import Hook
+from operators._options import LocalPath, Options, Secret, Text, from_text, listed, quoted, refuse
+from streamer._config.tls import load_certificate
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, default_port: int | None = None) -> "Address":
+        found = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", text.strip())
+        port = int(found[3]) if found and found[3] else default_port
+        if found is None or port is None or port > 0xFFFF:
+            hint = " Leave out the scheme." if "://" in text else ""
+            raise ValueError(f"expected HOST:PORT, with brackets around an IPv6 address.{hint}")
+        return cls(found[1] or found[2], port)
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _broker(text: str) -> Address:
+    address = Address.parse(text, default_port=9092)
+    if not address.host:
+        raise ValueError("expected HOST:PORT")
+    return address
+
+
+def _split_at_commas(value: object) -> object:
+    return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else listed(value)
+
+
+def _topic(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
+        hint = " For a pattern, use topic_pattern." if re.search(r"[*^$+|]", name) else ""
+        raise ValueError(f"{quoted(name)} is no topic's name, which has only letters, digits, '.', '_' and '-'.{hint}")
+    return name
+
+
+def _true_means_defaults(value: object) -> object:
+    return {} if value is True else None if value is False else value
+
+
+Topic = Annotated[Text, AfterValidator(_topic)]
+CommaList = BeforeValidator(_split_at_commas, json_schema_input_type=list[str] | str)
+
+
+class Tls(Options):
+    """`tls: true` trusts the system's certificate authorities."""
+
+    ca_file: LocalPath | None = pydantic.Field(None, description="The authorities to trust instead, in PEM.")
+    cert_file: LocalPath | None = pydantic.Field(None, description="Our certificate, for mutual TLS.")
+    key_file: LocalPath | None = pydantic.Field(None, description="Its private key, unless `cert_file` holds it.")
+    key_password: Secret | None = pydantic.Field(None, description="If the key is encrypted.")
+    verify_hostname: bool = pydantic.Field(True, description="Require the broker's certificate to name its host.")
+
+    @model_validator(mode="after")
+    def _files_load(self) -> Self:
+        if self.key_file and not self.cert_file:
+            refuse("key_file", "needs cert_file too")
+        self.context()
+        return self
+
+    def context(self) -> ssl.SSLContext:
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            refuse("ca_file", f"cannot load {self.ca_file} as PEM certificates: {error.strerror}")
+        context.check_hostname = self.verify_hostname
+        if self.cert_file:
+            load_certificate(context, self.cert_file, self.key_file, self.key_password)
+        return context
+
+
+class Sasl(Options):
+    """How to sign in. Without `tls`, PLAIN and OAUTHBEARER send their secret in the clear."""
+
+    mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"],
+        BeforeValidator(lambda name: name.upper() if isinstance(name, str) else name),
+    ] = pydantic.Field(description="As the broker's listener names it.")
+    username: Text | None = pydantic.Field(None, description="For PLAIN and SCRAM.")
+    password: Secret | None = pydantic.Field(None, description="For PLAIN and SCRAM.")
+    token_hook: Hook | None = pydantic.Field(
+        None, description="For OAUTHBEARER: `module:function`, called for each new connection, that returns a token."
+    )
+
+    @model_validator(mode="after")
+    def _fits_the_mechanism(self) -> Self:
+        needed = ["token_hook"] if self.mechanism == "OAUTHBEARER" else ["username", "password"]
+        for key in ("username", "password", "token_hook"):
+            if (getattr(self, key) is None) == (key in needed):
+                refuse(key, f"{self.mechanism} takes {' and '.join(needed)}")
+        return self
+
+
+class Kafka(Options):
+    """Where the records come from."""
+
+    brokers: Annotated[list[Annotated[Address, from_text(_broker)]], CommaList] = pydantic.Field(
+        min_length=1, description="`a:9092,b:9092`, or a list."
+    )
+    group: Text = pydantic.Field(
+        "streamer", min_length=1, description="Offsets are committed to it for lag monitors. A cluster joins it."
+    )
+    start: Literal["window", "earliest", "latest"] = pydantic.Field(
+        "window", description="Where to start with no saved state. `window` goes back far enough to fill the longest."
+    )
+    tls: Annotated[Tls | None, BeforeValidator(_true_means_defaults, json_schema_input_type=Tls | bool | None)] = (
+        pydantic.Field(None, description="Encrypt the connections.")
+    )
+    sasl: Sasl | None = pydantic.Field(None, description="Sign in.")
+    output_topic: Topic | None = pydantic.Field(None, description="Gets the rows of every closed window.")
+    dead_letter_topic: Topic | None = pydantic.Field(None, description="Gets rejected records, with the reason.")

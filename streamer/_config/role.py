@@ -1,0 +1,9 @@
+from enum import StrEnum
+
+
+class Role(StrEnum):
+    """An instance's job in a cluster."""
+
+    BOTH = "both"
+    WORKER = "worker"
+    MERGER = "merger"

@@ -1,0 +1,1 @@
+"""The running daemon: the tasks around the engine."""

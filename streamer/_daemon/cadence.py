@@ -1,0 +1,22 @@
+"""When to do a costly thing again."""
+
+from operators._time import SECOND
+
+_RESTS_PER_EFFORT = 9
+_LONGEST_REST = 10 * SECOND
+
+
+class Cadence:
+    """Once an interval, and sooner if it is urgent, but then for no more than a tenth of the time."""
+
+    def __init__(self, interval: int, now: int) -> None:
+        self._interval = interval
+        self._last = now
+        self._rest = 0
+
+    def is_due(self, now: int, *, urgent: bool = False) -> bool:
+        wait = min(self._rest, self._interval) if urgent else max(self._rest, self._interval)
+        return not 0 <= now - self._last < wait  # A clock that was set back must not put it off.
+
+    def done(self, started: int, ended: int) -> None:
+        self._last, self._rest = ended, min(_RESTS_PER_EFFORT * (ended - started), _LONGEST_REST)

@@ -1,0 +1,67 @@
+"""Which partitions to hold back so that none runs far ahead, and which to name for holding the windows open."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Set
+from typing import NamedTuple
+
+from operators._time import MINUTE, NO_TIME, SECOND, spell_time
+from operators._windows.watermarks import Watermarks
+from streamer._engine.front import Front
+from streamer._records import Partition
+
+log = logging.getLogger(__name__)
+
+_PANES_AHEAD_OF_THE_SILENT = 256
+_LEAST_STEP = 4 * SECOND
+_NAME_EVERY = MINUTE
+
+
+class Pace(NamedTuple):
+    """Of one pipeline."""
+
+    watermarks: Mapping[Partition, int]
+    caught_up: Set[Partition]
+    origin: int | None
+    """Where the first open pane starts. It stands in for the watermark of a partition that has given no time."""
+    step: int
+    panes_ahead: int
+
+
+def held_back(paces: Iterable[Pace]) -> frozenset[Partition]:
+    """Every pane between the slowest partition and the fastest is open, and takes memory.
+
+    A partition with a backlog will soon move, so the others wait close by. One that is caught up and silent may only
+    be waiting to count as idle, so they get a long lead. One that some pipeline waits for is never held.
+    """
+    held, awaited = set(), set()
+    for marks, caught_up, origin, step, panes_ahead in paces:
+        if not marks:
+            continue
+        lowest, highest, step = min(marks.values()), max(marks.values()), max(step, _LEAST_STEP)
+        limit = min(
+            (mark if mark > NO_TIME else highest if origin is None else origin)
+            + step * (_PANES_AHEAD_OF_THE_SILENT if partition in caught_up else panes_ahead)
+            for partition, mark in marks.items()
+        )
+        held |= {partition for partition, mark in marks.items() if mark > limit}
+        awaited |= {partition for partition, mark in marks.items() if mark == lowest}
+    return frozenset(held - awaited)
+
+
+class Stragglers:
+    """Names the partition that has kept a pipeline's windows from closing for a while."""
+
+    def __init__(self) -> None:
+        self._standing: dict[str, tuple[int, int]] = {}
+
+    def check(self, front: Front, watermarks: Watermarks[Partition], why: Callable[[Partition], str], now: int) -> None:
+        time, current = front.options.time, watermarks.current
+        mark, due = self._standing.get(front.name, (None, 0))
+        if mark != current:
+            self._standing[front.name] = (current, now + min(time.idle or 0, _NAME_EVERY) + 10 * SECOND)
+        elif now >= due and watermarks.partitions and watermarks.highest - time.lateness > current + front.step:
+            self._standing[front.name] = (current, now + _NAME_EVERY)
+            partition = min(watermarks.partitions, key=watermarks.of)
+            trusted = watermarks.partitions[partition].trusted
+            since = "it has given no time" if trusted == NO_TIME else f"its time stands at {spell_time(trusted)}"
+            log.warning("%s: %s keeps windows from closing: %s, and %s", front.name, partition, since, why(partition))

@@ -1,0 +1,20 @@
+"""Settings of the whole process, which only the daemon's own command may change."""
+
+import ctypes
+import sys
+from contextlib import suppress
+
+from streamer._limits import MEBIBYTE
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+
+
+def tune_process() -> None:
+    # A scrape needs the GIL several times, and waits this long each time that the engine's thread is in Python.
+    sys.setswitchinterval(0.001)
+    # By default glibc gives each fetch's buffers back to the kernel, and faulting them in again costs more than a copy.
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 * MEBIBYTE)
+        mallopt(_TRIM_THRESHOLD, 128 * MEBIBYTE)
+        mallopt(_ARENA_MAX, 2)

@@ -1,0 +1,170 @@
+"""The tasks around the engine for as long as one config is in force. One instance and a cluster share this much."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
+import anyio
+import anyio.to_thread
+from anyio.abc import TaskGroup
+
+from streamer._config.config import Config
+from streamer._daemon.board import Board
+from streamer._daemon.outputs import DeadLetters, dead_letter_messages, window_messages
+from streamer._daemon.reading import Orders
+from streamer._daemon.snapshot import Snapshot
+from streamer._daemon.status import Status
+from streamer._engine.front import Front
+from streamer._kafka.events import Event
+from streamer._kafka.producer import drain
+from streamer._kafka.source import Source
+from streamer._records import Partition
+
+_Result = TypeVar("_Result")
+
+_EVENTS_QUEUED = 1
+_TICK_SECONDS = 1.0
+_FLUSH_SECONDS = 2.0
+_DEAD_LETTER_PATIENCE_SECONDS = 1.0
+
+
+class Session(ABC):
+    board: Board
+
+    def __init__(
+        self, config: Config, fronts: Sequence[Front], status: Status, *, patient: bool, also: Sequence[str] = ()
+    ) -> None:
+        """`also` are topics to look at besides those of the pipelines."""
+        self._config, self._kafka = config, config.required_kafka
+        self._status = status
+        self._turn = anyio.Lock(fast_acquire=True)
+        self._dead_letters = DeadLetters(status.dropped)
+        self._paused: Mapping[Partition, str] = {}
+        self._send, self._receive = anyio.create_memory_object_stream[Event](_EVENTS_QUEUED)
+        named = {topic for pipeline in config.pipelines.values() for topic in pipeline.topics} | {*also}
+        matches = config.reads if any(pipeline.topic_pattern for pipeline in config.pipelines.values()) else None
+        self._source = Source(self._kafka, named, matches, self._send.send, status.problems, patient=patient)
+        if self._kafka.dead_letter_topic:
+            for front in fronts:
+                front.rejections.dead_letters = self._dead_letters.add
+
+    @abstractmethod
+    async def _prepare(self) -> None:
+        """What must be done before the source starts."""
+
+    @abstractmethod
+    def _apply(self, event: Event) -> None:
+        """In the engine's thread."""
+
+    @abstractmethod
+    def _advance(self) -> None:
+        """In the engine's thread, once a second."""
+
+    @abstractmethod
+    def _snapshot(self) -> Snapshot:
+        """In the engine's thread."""
+
+    @abstractmethod
+    def _react(self) -> None:
+        """On the event loop, after each turn of the engine's thread and before the next."""
+
+    @abstractmethod
+    def _start(self, reading: TaskGroup, writing: TaskGroup) -> None:
+        """Start the further tasks. Those in `writing` go on during `_finish`."""
+
+    @abstractmethod
+    async def _finish(self) -> None:
+        """Save what can be saved, within a few seconds. No more records come."""
+
+    async def run(self, stop: anyio.Event) -> None:
+        """After a failure nothing is saved, for the engine may have stopped in the middle of a batch."""
+        with self._send, self._receive:
+            async with anyio.create_task_group() as writing:
+                self._start_writers(writing)
+                async with anyio.create_task_group() as reading:
+                    for task in (self._read, self._pump, self._tick):
+                        reading.start_soon(task)
+                    self._start(reading, writing)
+                    await stop.wait()
+                    reading.cancel_scope.cancel()
+                await self._finish()
+                await until(lambda: not self.board.outbox and not self._dead_letters.queue, _FLUSH_SECONDS)
+                writing.cancel_scope.cancel()
+
+    async def _read(self) -> None:
+        await self._prepare()
+        await self._source.run()
+
+    def _start_writers(self, writing: TaskGroup) -> None:
+        kafka = self._kafka
+        if kafka.output_topic:
+            writing.start_soon(drain, kafka, kafka.output_topic, self.board.outbox, window_messages)
+        if kafka.dead_letter_topic:
+            writing.start_soon(drain, kafka, kafka.dead_letter_topic, self._dead_letters.queue, dead_letter_messages)
+
+    async def _in_engine(self, work: Callable[[], _Result]) -> _Result:
+        """Work that has begun is finished even if the caller is cancelled."""
+
+        def turn() -> _Result:
+            result = work()
+            self._status.dropped["output"] += self.board.take_dropped()
+            self._status.snapshot = self._snapshot()
+            return result
+
+        async with self._turn:
+            result = await anyio.to_thread.run_sync(turn)
+            self._react()
+        return result
+
+    async def _pump(self) -> None:
+        async for event in self._receive:
+            await self._in_engine(partial(self._apply, event))
+            if self._dead_letters.is_crowded:
+                await until(lambda: not self._dead_letters.queue, _DEAD_LETTER_PATIENCE_SECONDS)
+
+    async def _tick(self) -> None:
+        while True:
+            await self._in_engine(self._advance)
+            await anyio.sleep(_TICK_SECONDS)
+
+    def _obey(self, orders: Orders) -> None:
+        for partition, follow in orders.follow.items():
+            if follow is None:
+                self._source.drop(partition)
+            else:
+                self._source.follow(partition, *follow)
+        orders.follow.clear()
+        self._source.held = orders.held
+        problems = self._status.problems
+        for partition in self._paused.keys() - orders.paused.keys():
+            problems.clear(("paused", partition), f"{partition} is read again")
+        for partition, why in orders.paused.items():
+            problems.report(("paused", partition), f"{why}. Reading is paused")
+        self._paused = dict(orders.paused)
+
+
+async def until(condition: Callable[[], bool], seconds: float) -> None:
+    """For a condition that another thread brings about."""
+    with anyio.move_on_after(seconds):
+        while not condition():  # noqa: ASYNC110
+            await anyio.sleep(0.02)
+
+
+class Bell:
+    """Wakes one task. Rings that come while it works are answered by one more round."""
+
+    def __init__(self) -> None:
+        self._rung = anyio.Event()
+
+    def ring(self) -> None:
+        self._rung.set()
+
+    async def wait(self) -> None:
+        await self._rung.wait()
+        self._rung = anyio.Event()
+
+    async def answer(self, work: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            await self.wait()
+            await work()

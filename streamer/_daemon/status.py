@@ -1,0 +1,27 @@
+"""What the HTTP routes know of the daemon. It outlives a reload."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from streamer._config.config import Config
+from streamer._daemon.reading import Losses
+from streamer._daemon.snapshot import Snapshot
+from streamer._problems import Problems
+
+
+@dataclass
+class Status:
+    config: Config
+    snapshot: Snapshot = field(default_factory=Snapshot)
+    problems: Problems = field(default_factory=Problems)
+    losses: Losses = field(default_factory=Losses)
+    """The engine's thread counts in these. Read the snapshot's copy."""
+    dropped: Counter[str] = field(default_factory=lambda: Counter(output=0, dead_letter=0))
+    """Messages that waited for a topic and found no room."""
+    saved_at: int | None = None
+    saved_bytes: int = 0
+    save_failures: int = 0
+    reloaded_well: bool = True
+
+    def note_save(self, size: int, now: int) -> None:
+        self.saved_at, self.saved_bytes = now, size

@@ -1,0 +1,97 @@
+"""Checkpoint files. One is whole under its name or not there at all, and the one before it is kept."""
+
+import fcntl
+import logging
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from operators._packing import DamagedError, NewerVersionError, State, pack, unpack
+from streamer._errors import RunError
+
+log = logging.getLogger(__name__)
+
+MAGIC, VERSION = b"SSCP", 1
+_NAME = re.compile(r"checkpoint-([0-9]{10})(\.damaged)?")
+_KEPT = 2
+
+
+def packed(state: State) -> bytes:
+    return pack(MAGIC, VERSION, state)
+
+
+def unpacked(checkpoint: bytes) -> State:
+    return unpack(MAGIC, VERSION, checkpoint)
+
+
+class Store:
+    """Holds the folder's lock until it is closed, or the process ends in any way."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "lock").open("a")
+        except OSError as error:
+            raise RunError(f"cannot use state.dir {folder}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self._lock.close()
+            raise RunError(f"another streamer holds the lock on {folder}. Give each its own state.dir") from None
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def _files(self) -> list[Path]:
+        """Oldest first, damaged ones included."""
+        return sorted(path for path in self.folder.iterdir() if _NAME.fullmatch(path.name))
+
+    @property
+    def was_used(self) -> bool:
+        return bool(self._files())
+
+    def load(self) -> State | None:
+        """The newest checkpoint that is whole."""
+        for path in reversed([path for path in self._files() if not path.suffix]):
+            try:
+                state = unpacked(path.read_bytes())
+            except NewerVersionError as error:
+                raise RunError(f"{path}: {error}. Run that release, or move the folder away to start afresh") from None
+            except OSError as error:
+                raise RunError(f"cannot read {path}: {error.strerror}") from None
+            except DamagedError as error:
+                kept = path.rename(path.with_suffix(".damaged"))
+                log.error(
+                    "the checkpoint %s is damaged: %s. It is kept as %s; trying the one before", path, error, kept.name
+                )
+            else:
+                log.info("restored %s", path)
+                return state
+        if self.was_used:
+            log.error("no checkpoint in %s is whole. Rereading the log to fill the windows", self.folder)
+        return None
+
+    def save(self, checkpoint: bytes) -> None:
+        """Durable when it returns. If it raises OSError, the earlier checkpoints are as they were."""
+        files = self._files()
+        number = int(files[-1].stem.removeprefix("checkpoint-")) + 1 if files else 1
+        draft = self.folder / "draft"
+        try:
+            with draft.open("wb") as file:
+                file.write(checkpoint)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.folder / f"checkpoint-{number:010}")
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
+            raise
+        folder = os.open(self.folder, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+        for old in [path for path in files if not path.suffix][: 1 - _KEPT]:
+            old.unlink()

@@ -1,0 +1,36 @@
+"""The latest estimates beside the exact values, on the terminal."""
+
+from contextlib import nullcontext
+
+import anyio
+from rich.console import Console, Group
+from rich.live import Live
+from rich.text import Text
+
+from operators._time import spell_time
+from streamer._commands.tables import estimates_table
+from streamer._daemon.snapshot import Snapshot
+from streamer._daemon.status import Status
+from streamer._export.rows import rows_of
+
+
+async def show(status: Status) -> None:
+    """A terminal is redrawn in place. A pipe gets each table after the last."""
+    console, shown = Console(), None
+    with Live(console=console, auto_refresh=False) if console.is_terminal else nullcontext() as live:
+        while True:
+            snapshot = status.snapshot
+            if snapshot.shown is not shown and any(one.window is not None for one in snapshot.shown.values()):
+                shown, view = snapshot.shown, _view(snapshot, f"http://{status.config.http.listen}")
+                live.update(view, refresh=True) if live else console.print(view)
+            await anyio.sleep(0.25)
+
+
+def _view(snapshot: Snapshot, address: str) -> Group:
+    windows = [(plan, shown.window) for plan, shown in snapshot.shown.items() if shown.window is not None]
+    rows = [row for plan, window in windows for row in rows_of(plan, window)]
+    return Group(
+        Text(f"Windows that ended at {spell_time(max(window.end for _, window in windows))}", "bold"),
+        estimates_table(rows, exact=True, windows=False),
+        Text(f"Series: {address}/metrics   Status page: {address}/   Ctrl-C stops."),
+    )

@@ -1,0 +1,82 @@
+"""All the pipelines of a config, and how far each partition has been read."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from operators._packing import State
+from operators._windows.window import Window
+from streamer._config.plan import Plan
+from streamer._engine.front import Front
+from streamer._engine.pipeline import MakeMetric, Pipeline, whole_metric
+from streamer._records import Partition, Records
+
+
+class Engine:
+    def __init__(self, fronts: Sequence[Front], make: MakeMetric = whole_metric, *, unordered: bool = False) -> None:
+        self.pipelines = [Pipeline(front, make, unordered=unordered) for front in fronts]
+        self.readers: dict[Partition, list[Pipeline]] = {}
+
+    def add(self, partition: Partition, now: int, *, to_all: bool = False) -> None:
+        """From now on the partition holds back the windows of the pipelines that read it."""
+        if partition not in self.readers:
+            readers = [pipeline for pipeline in self.pipelines if to_all or pipeline.options.reads(partition.topic)]
+            self.readers[partition] = readers
+            for pipeline in readers:
+                pipeline.watermarks.add(partition, now)
+
+    def remove(self, partition: Partition) -> None:
+        for pipeline in self.readers.pop(partition, ()):
+            del pipeline.watermarks.partitions[partition]
+
+    def process(self, partition: Partition, records: Records, now: int) -> None:
+        """If a schema registry or a user's stage raises, no pipeline has counted any of the records."""
+        readers = self.readers[partition]
+        takings = [pipeline.front.intake.take(partition, records, now) for pipeline in readers]
+        for pipeline, taken in zip(readers, takings, strict=True):
+            pipeline.apply(partition, records, taken, now)
+        if records.unreadable:
+            self.pass_over(partition, now)
+
+    def pass_over(self, partition: Partition, until: int) -> None:
+        """Records of the partition from before `until` will never be read."""
+        for pipeline in self.readers[partition]:
+            pipeline.watermarks.pass_over(partition, until)
+
+    def caught_up(self, partitions: Sequence[Partition], asked: int) -> None:
+        for pipeline in self.pipelines:
+            pipeline.watermarks.caught_up([one for one in partitions if one in pipeline.watermarks.partitions], asked)
+
+    def behind(self, partition: Partition) -> None:
+        for pipeline in self.readers[partition]:
+            pipeline.watermarks.behind(partition)
+
+    def unanswered(self, partition: Partition) -> None:
+        for pipeline in self.readers.get(partition, ()):
+            pipeline.watermarks.unanswered(partition)
+
+    def close(self, *, empty_too: bool) -> Iterator[tuple[Plan, Window]]:
+        for pipeline in self.pipelines:
+            yield from pipeline.close(empty_too=empty_too)
+
+    def dump(self) -> State:
+        return {pipeline.name: pipeline.dump() for pipeline in self.pipelines}
+
+    def load(self, state: State, read_already: Iterable[Partition], now: int) -> list[Plan]:
+        """Go on from saved state, and give the metrics that had none. These lack what was read already."""
+        for partition in read_already:
+            self.add(partition, now)
+            self.pass_over(partition, now)
+        fresh: list[Plan] = []
+        for pipeline in self.pipelines:
+            saved = saved_pipeline(state, pipeline.front.plans)
+            fresh += pipeline.load(saved) if saved else pipeline.sketched
+        return fresh
+
+
+def saved_pipeline(state: State, plans: Sequence[Plan]) -> State | None:
+    """The part of an engine's state that belongs to the pipeline of these metrics, even if it was renamed.
+
+    If no metric has kept its meaning, time may have changed its own, so the watermarks are not kept either.
+    """
+    fingerprints = {plan.fingerprint for plan in plans}
+    candidates = filter(None, [state.get(plans[0].pipeline_name), *state.values()])
+    return next((saved for saved in candidates if fingerprints & saved["metrics"].keys()), None)

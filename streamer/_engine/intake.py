@@ -1,0 +1,107 @@
+"""The first half of a pipeline: from records to the rows that passed the stages, with their times.
+
+It keeps no state that an estimate depends on, so a batch can be taken in and then thrown away.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from operators._arrays import Bools, Bytes, Ints
+from operators._fields import Field
+from operators._stages.chain import Chain
+from operators._stages.stage import Rows
+from operators._texts import Texts
+from operators._time import NO_TIME
+from streamer._config.pipeline import PipelineOptions
+from streamer._decode.decoder import Decoder
+from streamer._decode.elements import ElementReader
+from streamer._decode.formats import decoder_for
+from streamer._decode.raw_text import as_text
+from streamer._engine.field_watch import FieldWatch
+from streamer._records import Outcome, Partition, Records
+
+_EARLIEST = -30_610_224_000_000
+"""The year 1000. Before it, a time is a placeholder such as Go's zero time."""
+
+
+@dataclass(frozen=True)
+class Taken:
+    outcomes: Bytes
+    """For each record, all but LATE."""
+    timed: Rows
+    """The rows as they stood when the time was read, dropped ones included."""
+    times: Ints
+    """For each of those, its time, or NO_TIME if it is unusable."""
+    passed: Rows
+    """The rows for the metrics."""
+    origins: Ints | slice
+    """For each of those, its place in `timed`."""
+
+
+class Intake:
+    def __init__(self, name: str, options: PipelineOptions) -> None:
+        self._time = options.time
+        self.parser = options.time.parser()
+        self.chain = Chain(options.stages, options.wanted(), options.time.field, ElementReader)
+        self.parts = [field for field in self.chain.inputs if field.part]
+        self.paths = [field for field in self.chain.inputs if not field.part]
+        self.decoder: Decoder = decoder_for(options.format, self.paths, options.schema_)
+        self.watch = FieldWatch(name, self.chain.inputs, self.decoder)
+
+    def take(self, partition: Partition, records: Records, now: int) -> Taken:
+        decoded = self.decoder.decode(records.values)
+        parts = {field: _part(field, partition, records).take(decoded.records) for field in self.parts}
+        rows = Rows(decoded.records, {**decoded.columns, **parts})
+        timed = self.chain.until_time(rows)
+        raw_times = self._raw_times(timed, records)
+        usable = (raw_times >= _EARLIEST) & (raw_times <= now + self._time.max_ahead)
+        times = raw_times if usable.all() else np.where(usable, raw_times, NO_TIME)
+        # From here on a row stands for its record, so that the stages tell us which timed row each result came from.
+        numbered = replace(timed, records=np.arange(len(timed)), failures=()).keeping(usable)
+        passed = self.chain.after_time(numbered)
+        failures = [
+            *timed.failures,
+            *(failure._replace(record=int(timed.records[failure.record])) for failure in passed.failures),
+        ]
+        origins: Ints | slice = slice(None) if passed.records is numbered.records else passed.records
+        passed = replace(passed, records=timed.records[origins], failures=tuple(failures))
+        outcomes = decoded.outcomes
+        if failures:
+            failed = [failure.record for failure in failures]
+            sound = np.flatnonzero(~np.isin(passed.records, failed))
+            passed, origins = passed.take(sound), np.arange(len(timed))[origins][sound]
+            outcomes[failed] = Outcome.MALFORMED
+        if not (isinstance(origins, slice) and timed is rows and _one_row_each(rows.records, len(records))):
+            self._judge_the_dropped(outcomes, timed, raw_times, usable, passed)
+        self.watch.see(records.values, [rows, timed, passed])
+        return Taken(outcomes, timed, times, passed, origins)
+
+    def _raw_times(self, rows: Rows, records: Records) -> Ints:
+        if self._time.field is not None:
+            return self.parser.parse(rows.columns[self._time.field])
+        return np.full(len(rows), NO_TIME) if records.timestamps is None else records.timestamps[rows.records]
+
+    @staticmethod
+    def _judge_the_dropped(outcomes: Bytes, timed: Rows, raw_times: Ints, usable: Bools, passed: Rows) -> None:
+        """A record with no row left is filtered, unless a row of it was dropped for its time."""
+        verdicts = np.full(len(outcomes), Outcome.FILTERED, np.uint8)
+        if not usable.all():
+            unusable = ~usable & timed.alive()
+            verdicts[timed.records[unusable]] = np.where(
+                raw_times[unusable] < _EARLIEST, Outcome.NO_TIME, Outcome.FUTURE
+            )
+        verdicts[passed.records] = Outcome.PROCESSED
+        np.copyto(outcomes, verdicts, where=outcomes == Outcome.PROCESSED)
+
+
+def _one_row_each(records: Ints, count: int) -> bool:
+    return len(records) == count and bool((records[1:] != records[:-1]).all())
+
+
+def _part(field: Field, partition: Partition, records: Records) -> Texts:
+    raw = records.keys if field.part == "@key" else records.headers.get(field.header or "")
+    if raw is not None:
+        return as_text(raw)
+    constants = {"@topic": partition.topic, "@partition": str(partition.number)}
+    return Texts.repeated(constants.get(str(field)), len(records))

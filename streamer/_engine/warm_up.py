@@ -1,0 +1,51 @@
+"""Compile or load the kernels that a config needs, by running made-up records through scratch parts."""
+
+import numpy as np
+
+from operators._stages.chain import Chain
+from operators._stages.stage import Rows
+from operators._texts import Texts
+from operators._time import NO_TIME
+from operators._windows.feed import Feed
+from streamer._config.config import Config
+from streamer._decode.elements import ElementReader
+from streamer._engine.engine import Engine
+from streamer._engine.front import fronts_of
+from streamer._records import Partition
+
+_ROWS = 30_000
+"""Enough distinct keys to make sketches of the usual sizes grow, trim and merge."""
+
+
+def warm_up(config: Config) -> None:
+    import pyarrow as pa
+
+    keys = Texts.from_arrow(pa.array(np.arange(_ROWS)))
+    groups = keys.take(np.arange(_ROWS) % 2)
+    for pipeline in Engine(fronts_of(config)).pipelines:
+        options, intake = pipeline.options, pipeline.front.intake
+        if options.schema_ is None:
+            intake.decoder.decode(Texts.from_bytes([b'{"a":"\\u00e9","b":[1.50,{}]}', b"{", None]))
+        if options.time.field is not None:
+            intake.parser.parse(Texts.from_values(["1700000000000", "2024-01-31T00:00:00Z", "?"]))
+        # A user's own function must never see a record that is not real.
+        stages = [stage for stage in options.stages if not stage.python]
+        chain = Chain(stages, options.wanted(), options.time.field, ElementReader)
+        rows = Rows(np.arange(3), dict.fromkeys(chain.inputs, Texts.from_values(["1", "[1,{}]", "::1"])))
+        for link in chain.links:
+            rows = link(rows)
+        pipeline.watermarks.add(Partition("", 0), 0)
+        pipeline.watermarks.observe(Partition("", 0), np.arange(1), np.zeros(1, np.int64), 0)
+        for plan, metric in pipeline.sketched.items():
+            columns = dict.fromkeys(plan.options.reads(), keys) | dict.fromkeys(plan.options.by.values(), groups)
+            if plan.options.where:
+                plan.options.where.holds(columns)
+                metric.options = plan.options.model_copy(update={"where": None})
+            for pane in range(2):
+                times = np.full(_ROWS, metric.grid.start(pane))
+                metric.add(Feed(columns, times, np.full(_ROWS, NO_TIME), "", np.arange(_ROWS)))
+        for last in range(2):
+            for windows in pipeline.metrics.values():
+                windows.window(last)
+            for windows in pipeline.metrics.values():
+                windows.close(last)

@@ -1,0 +1,1 @@
+"""Windows as Prometheus series, as JSON rows and over HTTP."""

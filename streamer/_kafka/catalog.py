@@ -1,0 +1,105 @@
+"""What the cluster says of itself: its brokers, its topics, and who leads each partition. It never makes a topic."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from aiokafka import errors
+from aiokafka.protocol.metadata import MetadataRequest
+
+from operators._options import nearest, quoted
+from streamer._config.kafka import Address, Kafka
+from streamer._kafka.connection import BrokerError, Connection, TooOldError, error_name
+from streamer._kafka.protocol import MetadataWithIds
+from streamer._records import Partition
+
+NO_LEADER = -1
+UNKNOWN_TOPIC: int = errors.UnknownTopicOrPartitionError.errno
+FORBIDDEN_TOPIC: int = errors.TopicAuthorizationFailedError.errno
+
+
+class Leadership(NamedTuple):
+    node: int
+    epoch: int
+    topic_id: str
+    """Empty if the brokers are too old to give one."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    brokers: Mapping[int, Address]
+    partitions: Mapping[Partition, Leadership]
+    errors: Mapping[str, int]
+    """The error code of each topic that was asked for and not described."""
+
+    @property
+    def topics(self) -> set[str]:
+        return {partition.topic for partition in self.partitions}
+
+
+class Catalog:
+    def __init__(self, kafka: Kafka) -> None:
+        self._kafka = kafka
+        self._connection: Connection | None = None
+        self.layout = Layout({}, {}, {})
+
+    async def refresh(self, topics: Iterable[str] | None) -> Layout:
+        """None asks for every topic. Kafka's internal ones are left out unless they are named."""
+        self.layout = await self._describe(None if topics is None else sorted(topics))
+        return self.layout
+
+    async def explain(self, topic: str, code: int) -> str:
+        if code == FORBIDDEN_TOPIC:
+            return f"we are not authorized to read the topic {quoted(topic)}. It needs the ACLs Describe and Read"
+        if code != UNKNOWN_TOPIC:
+            return f"the topic {quoted(topic)} is not available: {error_name(code)}"
+        close = nearest(topic, (await self._describe(None)).topics)
+        return f"the topic {quoted(topic)} does not exist.{f' Did you mean {quoted(close)}?' if close else ''}"
+
+    def connect(self, node: int) -> Connection:
+        address = self.layout.brokers[node]
+        is_configured = address in self._kafka.brokers
+        name = f"broker {node} at {address}{'' if is_configured else ', the address that it advertises'}"
+        return Connection(address, self._kafka, name)
+
+    async def ask_any(self, request: Any) -> Any:
+        """Of the broker that answered last, or else of the first that does."""
+        addresses = dict.fromkeys([*self._kafka.brokers, *self.layout.brokers.values()])
+        last = [self._connection] if self._connection else []
+        others = [Connection(address, self._kafka) for address in addresses if not last or address != last[0].address]
+        failures = []
+        for self._connection in (*last, *others):
+            try:
+                return await self._connection.ask(request)
+            except TooOldError:
+                raise
+            except BrokerError as error:
+                failures.append(error)
+        self._connection = None
+        raise next((failure for failure in failures if failure.is_ours), failures[0])
+
+    async def _describe(self, topics: list[str] | None) -> Layout:
+        try:
+            response = await self.ask_any(MetadataWithIds(topics))
+        except TooOldError:
+            response = await self.ask_any(MetadataRequest(topics, allow_auto_topic_creation=False))
+        described = response.to_object()
+        if not described["brokers"]:
+            raise BrokerError("the cluster lists no broker yet")
+        partitions = {
+            Partition(topic["topic"], entry["partition"]): Leadership(
+                entry["leader"], entry.get("leader_epoch", -1), topic.get("topic_id", "")
+            )
+            for topic in described["topics"]
+            if not topic["error_code"] and (topics is not None or not topic["is_internal"])
+            for entry in topic["partitions"]
+        }
+        return Layout(
+            {broker["node_id"]: Address(broker["host"], broker["port"]) for broker in described["brokers"]},
+            partitions,
+            {topic["topic"]: topic["error_code"] for topic in described["topics"] if topic["error_code"]},
+        )
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()

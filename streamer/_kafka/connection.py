@@ -1,0 +1,120 @@
+"""One connection to one broker. Every request has a deadline, and every failure becomes one clear line."""
+
+import os
+import socket
+import ssl
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import anyio
+from aiokafka import errors
+from aiokafka.conn import create_conn
+
+from streamer._config.kafka import Address, Kafka
+from streamer._kafka.security import TokenHookError, security
+from streamer._records import Partition
+
+_Value = TypeVar("_Value")
+
+TIMEOUT_SECONDS = 10
+_SIGN_IN_ERRORS = (errors.SaslAuthenticationFailed, errors.UnsupportedSaslMechanismError, errors.IllegalSaslStateError)
+
+
+class BrokerError(Exception):
+    def __init__(self, message: str, *, is_ours: bool = False) -> None:
+        super().__init__(message)
+        self.is_ours = is_ours
+        """Whether the config is at fault, so that trying again will not help."""
+
+
+class TooOldError(BrokerError):
+    """The broker knows no version of the request that we do."""
+
+
+class Connection:
+    def __init__(self, address: Address, kafka: Kafka, name: str | None = None) -> None:
+        self.address = address
+        self._kafka = kafka
+        self._name = name or f"the broker at {address}"
+        self._open: Any = None
+
+    async def ask(self, request: Any) -> Any:
+        """Connects if need be. After a failure or a cancellation, the next request gets a new connection."""
+        answered = False
+        try:
+            with anyio.fail_after(TIMEOUT_SECONDS):
+                if self._open is None or not self._open.connected():
+                    self._open = await create_conn(self.address.host, self.address.port, **security(self._kafka))
+                response = await self._open.send(request)
+            answered = True
+        except (errors.IncompatibleBrokerVersion, NotImplementedError) as error:
+            answered = True
+            raise TooOldError(f"{self._name} is too old: {error}", is_ours=True) from None
+        except (errors.KafkaError, OSError, ValueError) as error:
+            raise self._explained(error) from None
+        finally:
+            if not answered:
+                self.close()
+        return response
+
+    def close(self) -> None:
+        if self._open is not None:
+            self._open.close()
+            self._open = None
+
+    def _explained(self, error: BaseException) -> BrokerError:
+        cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
+        sasl = self._kafka.sasl
+        if isinstance(cause, TokenHookError):
+            return BrokerError(f"cannot sign in to {self._name}: {cause.args[0]}")
+        if isinstance(cause, _SIGN_IN_ERRORS) and sasl:
+            wrong = "its listener does not offer that mechanism"
+            if isinstance(cause, errors.SaslAuthenticationFailed):
+                wrong = "check the token" if sasl.token_hook else "check kafka.sasl.username and password"
+            return BrokerError(f"{self._name} refused our {sasl.mechanism} authentication: {wrong}", is_ours=True)
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            text = f"cannot trust the certificate of {self._name}: {cause.verify_message}. Check kafka.tls.ca_file"
+            return BrokerError(text, is_ours=True)
+        if isinstance(cause, ssl.SSLError):
+            return BrokerError(f"TLS with {self._name} failed ({cause.reason}). Check kafka.tls, and its cert_file")
+        if isinstance(cause, TimeoutError):
+            return BrokerError(f"{self._name} did not answer within {TIMEOUT_SECONDS} s")
+        if isinstance(cause, socket.gaierror):
+            return BrokerError(f"cannot reach {self._name}: its name does not resolve")
+        if isinstance(cause, OSError) and not isinstance(cause, ConnectionResetError):
+            return BrokerError(f"cannot reach {self._name}: {os.strerror(cause.errno) if cause.errno else cause}")
+        return BrokerError(f"{self._name} closed the connection. If it is up, check kafka.tls and kafka.sasl")
+
+
+def by_topic(values: Mapping[Partition, _Value]) -> list[tuple[str, list[tuple[Any, ...]]]]:
+    """As requests list partitions: by topic, each its number and then its value or values."""
+    topics = defaultdict(list)
+    for partition, value in values.items():
+        topics[partition.topic].append((partition.number, *(value if isinstance(value, tuple) else [value])))
+    return list(topics.items())
+
+
+def by_partition(response: Any) -> Iterator[tuple[Partition, dict[str, Any]]]:
+    """A response's answer for each partition, by the names of its fields."""
+    schema = response.SCHEMA
+    names = schema.fields[schema.names.index("topics")].array_of.fields[1].array_of.names
+    for topic, partitions in response.topics:
+        for values in partitions:
+            answer = dict(zip(names, values, strict=True))
+            yield Partition(topic, answer["partition"]), answer
+
+
+def error_name(code: int) -> str:
+    return str(getattr(errors.for_code(code), "message", None) or f"error {code}")
+
+
+class Backoff:
+    """Waits of 0.1 s, then twice as long each time, up to 2 s."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+
+    async def wait(self) -> None:
+        self.failures += 1
+        await anyio.sleep(min(0.05 * 2 ** min(self.failures, 10), 2))

@@ -1,0 +1,220 @@
+"""The fetch loop for the partitions that one broker leads. It hands on raw record batches.
+
+aiokafka's consumer makes an object of every record, which alone costs more than all our work on it. So we send the
+requests ourselves over its connections, and leader changes, retries and resets are ours.
+"""
+
+import random
+import time
+from collections.abc import Awaitable, Callable, Set
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import anyio
+from aiokafka import errors
+from aiokafka.protocol.fetch import FetchRequest
+
+from operators._options import quoted
+from operators._time import wall_clock
+from streamer._kafka import placing
+from streamer._kafka.batches import after_batches
+from streamer._kafka.catalog import FORBIDDEN_TOPIC, Leadership
+from streamer._kafka.connection import Backoff, BrokerError, Connection, by_partition, by_topic, error_name
+from streamer._kafka.events import LATEST, Chunk, Event, Fetched, Placed, Position, Unanswered
+from streamer._limits import MEBIBYTE
+from streamer._problems import Problems
+from streamer._records import Partition
+
+# A broker waits this long for this much, so that light traffic comes in batches worth the engine's while.
+_WAIT_MS, _WANTED_BYTES = 500, MEBIBYTE // 4
+_PARTITION_BYTES, _FETCH_BYTES = 2 * MEBIBYTE, 8 * MEBIBYTE
+_SLOW_SECONDS = 2.0
+_STUCK_SECONDS = 30.0
+_OUT_OF_RANGE: int = errors.OffsetOutOfRangeError.errno
+
+
+@dataclass
+class Cursor:
+    """Where the next fetch of one partition starts. The engine may still be some fetches behind."""
+
+    position: Position | None
+    start: int
+    """Where to begin while there is no position: EARLIEST, LATEST or an instant."""
+    verified_for: Leadership | None = None
+    out_of_range: bool = False
+    retry_at: float = 0.0
+    failures: int = 0
+    stuck_since: float | None = None
+
+
+class Host(Protocol):
+    """What a fetcher needs of the source."""
+
+    cursors: dict[Partition, Cursor]
+    send: Callable[[Event], Awaitable[None]]
+    held: Set[Partition]
+    problems: Problems
+
+    def led_by(self, node: int) -> dict[Partition, Leadership]: ...
+
+    async def look_again(self) -> None:
+        """Returns once the layout is newer than the call."""
+
+
+class Fetcher:
+    def __init__(self, host: Host, node: int, connection: Connection) -> None:
+        self._host = host
+        self._node = node
+        self._connection = connection
+        self._next_look_at_held = 0.0
+
+    async def run(self) -> None:
+        backoff, subject = Backoff(), ("broker", self._node)
+        try:
+            while True:
+                led = self._host.led_by(self._node)
+                try:
+                    await self._round(led)
+                except BrokerError as error:
+                    # Brokers drop connections when they are idle or a token expires, so one failure is no news.
+                    if backoff.failures:
+                        self._host.problems.report(subject, str(error))
+                    await self._doubt(list(led))
+                    await backoff.wait()
+                    await self._host.look_again()
+                else:
+                    backoff.failures = 0
+                    self._host.problems.clear(subject, f"broker {self._node} answers again")
+        finally:
+            self._connection.close()
+            self._host.problems.clear(subject)
+
+    async def _round(self, led: dict[Partition, Leadership]) -> None:
+        now = time.monotonic()
+        due = {partition: cursor for partition in led if (cursor := self._host.cursors[partition]).retry_at <= now}
+        if doubtful := {
+            partition: cursor for partition, cursor in due.items() if cursor.verified_for != led[partition]
+        }:
+            await self._place(doubtful, led)
+        ready = {
+            partition: cursor.position
+            for partition, cursor in due.items()
+            if cursor.position and cursor.verified_for == led[partition]
+        }
+        held = {partition: ready.pop(partition) for partition in self._host.held & ready.keys()}
+        if held and now >= self._next_look_at_held:
+            self._next_look_at_held = now + _SLOW_SECONDS
+            await self._measure_lag(held)
+        if ready:
+            await self._fetch(ready)
+        else:
+            await anyio.sleep(0.02 if held else 0.2)
+
+    async def _place(self, cursors: dict[Partition, Cursor], led: dict[Partition, Leadership]) -> None:
+        ids = {partition: leadership.topic_id for partition, leadership in led.items()}
+        before = {partition: cursor.position for partition, cursor in cursors.items()}
+        positions = {partition: position for partition, position in before.items() if position}
+        verdicts = await placing.verify(self._connection, positions, ids)
+        beyond = {one: positions[one] for one, placed in verdicts.items() if not placed and cursors[one].out_of_range}
+        starts = {partition: cursors[partition].start for partition in before.keys() - positions.keys()}
+        for placed in (
+            *await placing.past_the_end(self._connection, beyond),
+            *await placing.start(self._connection, starts, ids),
+        ):
+            verdicts[placed.partition] = placed
+        for partition, cursor in cursors.items():
+            if self._cursor_at(partition, before[partition]) is not cursor:
+                continue
+            if partition not in verdicts:
+                self._put_off(partition, cursor, "its leader does not give its offsets")
+                continue
+            cursor.verified_for, cursor.out_of_range = led[partition], False
+            if moved := verdicts[partition]:
+                await self._move(cursor, moved)
+
+    async def _move(self, cursor: Cursor, placed: Placed) -> None:
+        stood_at, cursor.position = cursor.position and cursor.position.offset, placed.position
+        await self._host.send(placed._replace(stood_at=stood_at))
+
+    def _cursor_at(self, partition: Partition, position: Position | None) -> Cursor | None:
+        """The cursor, unless it was moved or dropped while we waited for an answer."""
+        cursor = self._host.cursors.get(partition)
+        return cursor if cursor and cursor.position is position else None
+
+    async def _measure_lag(self, held: dict[Partition, Position]) -> None:
+        asked = wall_clock()
+        ends = await placing.offsets_at(self._connection, dict.fromkeys(held, LATEST))
+        chunks = [
+            Chunk(one, held[one].offset, held[one], end) for one, end in ends.items() if self._cursor_at(one, held[one])
+        ]
+        await self._host.send(Fetched(chunks, asked))
+
+    async def _fetch(self, positions: dict[Partition, Position]) -> None:
+        # A broker fills its answer in the order of the request, so who comes first must change.
+        order = list(positions)
+        random.shuffle(order)
+        wanted = by_topic({partition: (positions[partition].offset, _PARTITION_BYTES) for partition in order})
+        asked, started = wall_clock(), time.monotonic()
+        response = await self._connection.ask(
+            FetchRequest(_WAIT_MS, _WANTED_BYTES, _FETCH_BYTES, placing.READ_COMMITTED, wanted)
+        )
+        if code := getattr(response, "error_code", 0):
+            raise BrokerError(f"broker {self._node} refuses to fetch: {error_name(code)}")
+        chunks, failed = [], []
+        for partition, answer in by_partition(response):
+            if cursor := self._cursor_at(partition, positions[partition]):
+                if answer["error_code"]:
+                    self._failed(partition, cursor, answer["error_code"])
+                    failed.append(partition)
+                else:
+                    chunks.append(self._advance(partition, cursor, positions[partition], answer))
+        if time.monotonic() - started > _SLOW_SECONDS:
+            # The broker was frozen, or we were. Producers may not have got their records in yet.
+            await self._host.send(Unanswered(order))
+        await self._host.send(Fetched(chunks, asked))
+        self._watch_progress(chunks)
+        if failed:
+            await self._doubt(failed)
+            await self._host.look_again()
+
+    def _advance(self, partition: Partition, cursor: Cursor, position: Position, answer: dict[str, Any]) -> Chunk:
+        data = answer["message_set"] or b""
+        offset, epoch = after_batches(data, position.offset)
+        cursor.position = position if offset == position.offset else Position(offset, epoch, position.topic_id)
+        cursor.failures = 0
+        self._host.problems.clear(partition, f"{partition} can be read again")
+        end = answer["last_stable_offset"] if answer["last_stable_offset"] >= 0 else answer["highwater_offset"]
+        return Chunk(partition, position.offset, cursor.position, end, data, answer["aborted_transactions"] or ())
+
+    def _watch_progress(self, chunks: list[Chunk]) -> None:
+        """The watchdog: a broker that has records for us and keeps giving none gets a new connection."""
+        now = time.monotonic()
+        gave_nothing = all(chunk.after.offset == chunk.offset for chunk in chunks)
+        for chunk in chunks:
+            if cursor := self._host.cursors.get(chunk.partition):
+                is_stuck = gave_nothing and chunk.offset < chunk.end
+                cursor.stuck_since = (cursor.stuck_since or now) if is_stuck else None
+                if cursor.stuck_since and now - cursor.stuck_since > _STUCK_SECONDS:
+                    cursor.stuck_since = None
+                    self._connection.close()
+                    message = f"{chunk.partition} has records, but broker {self._node} gives none. Connecting anew"
+                    self._host.problems.report(chunk.partition, message)
+                    raise BrokerError(message)
+
+    def _failed(self, partition: Partition, cursor: Cursor, code: int) -> None:
+        cursor.out_of_range = code == _OUT_OF_RANGE
+        if code == FORBIDDEN_TOPIC:
+            self._host.problems.report(partition, f"we are not authorized to read the topic {quoted(partition.topic)}")
+        self._put_off(partition, cursor, error_name(code))
+
+    def _put_off(self, partition: Partition, cursor: Cursor, why: str) -> None:
+        cursor.failures += 1
+        cursor.retry_at = time.monotonic() + min(0.1 * cursor.failures, 2)
+        if cursor.failures > 3:
+            self._host.problems.report(partition, f"cannot read {partition}: {why}")
+
+    async def _doubt(self, partitions: list[Partition]) -> None:
+        for partition in partitions:
+            if cursor := self._host.cursors.get(partition):
+                cursor.verified_for = None
+        await self._host.send(Unanswered(partitions))
