@@ -41,8 +41,8 @@ def with_groups(blocks: Blocks, group_count: int) -> Blocks:
 
 def with_room(blocks: Blocks, largest_block: int) -> Blocks:
     """The same blocks end to end, with room for the claim that failed and about as much again."""
-    wanted = int(blocks.marks[_WANTED])
-    length = min(2 * (int(blocks.sizes.sum()) + wanted), len(blocks.sizes) * largest_block + wanted)
+    needed = int(blocks.sizes.sum() + blocks.marks[_WANTED])
+    length = max(needed, min(2 * needed, len(blocks.sizes) * largest_block))
     cells = np.empty(length, np.int64)
     _move(blocks, cells)
     return blocks._replace(cells=cells)

@@ -25,7 +25,7 @@ Cells = NDArray[Any]
 NO_PLACE = -1
 
 _NO_WEIGHTS = np.zeros(0)
-_HEAD_BYTES = 32
+_HEAD_BYTES = 56
 
 
 class ExactFirstBank(Bank):
@@ -130,8 +130,9 @@ class ExactFirstBank(Bank):
 
     @property
     def group_ceiling(self) -> int:
-        table = 8 * FewKeys(self.exact_keys, self._WEIGHTED).largest_block
-        return max(table, self._cell_count * self._cells.itemsize) + _HEAD_BYTES
+        """While a bank's groups change from tables to cells, it can hold room for both."""
+        table = 8 * FewKeys(self.exact_keys, self._WEIGHTED).most_cells
+        return table + self._cell_count * self._cells.itemsize + _HEAD_BYTES
 
     def _written(self, cells: Cells) -> Cells:
         return cells

@@ -55,7 +55,7 @@ class FewKeys:
             row, spills = _add(rows, row, spilled, spills, self._blocks, weights, self.counts, self._limit, self._lanes)
             if row == len(rows.groups):
                 return spilled.first(spills)
-            self._blocks = with_room(self._blocks, self.largest_block)
+            self._blocks = with_room(self._blocks, self._largest_block)
 
     def rows(self, groups: Ints) -> Rows:
         """A row for each key that these groups hold."""
@@ -67,11 +67,16 @@ class FewKeys:
         self.counts[groups] = self._limit + 1
         self._blocks.sizes[groups] = 0
         if 4 * self._blocks.sizes.sum() < len(self._blocks.cells):
-            self._blocks = with_room(self._blocks, self.largest_block)
+            self._blocks = with_room(self._blocks, self._largest_block)
 
     @property
-    def largest_block(self) -> int:
+    def _largest_block(self) -> int:
         return 2 * self._limit * self._lanes
+
+    @property
+    def most_cells(self) -> int:
+        """A group's largest block, and the one that it grows out of."""
+        return self._largest_block + self._largest_block // _GROWTH
 
     @property
     def nbytes(self) -> int:

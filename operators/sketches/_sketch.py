@@ -152,7 +152,7 @@ class MergeableSketch(Sketch[_Bank]):
 
 
 def _as_texts(keys: Any) -> Texts:
-    if isinstance(keys, str | bytes | Mapping) or not isinstance(keys, Iterable):
+    if isinstance(keys, str | bytes | bytearray | Mapping) or not isinstance(keys, Iterable):
         raise TypeError(f"keys must be a list or an array, not a {type(keys).__name__}; put a single key in a list")
     if _is_arrow(keys):
         return Texts.from_arrow(keys)

@@ -94,3 +94,14 @@ def test_well_packed_contents_of_the_wrong_shape_are_refused(family, keys):
         for changed in wrong:
             with pytest.raises(ValueError, match="the sketch's"):
                 family.from_bytes(pack(b"SKCH", 1, state | {"contents": state["contents"] | {name: changed}}))
+
+
+@pytest.mark.parametrize("sketch", [FmPlus(300), Hll(2000), MinHash(200), Fm(), TugOfWar(1000)], ids=repr)
+@pytest.mark.parametrize("group_count", [1, 40])
+def test_memory_stays_under_the_ceiling_as_groups_fill_unevenly(sketch, group_count):
+    bank, rows = sketch._bank.empty(), 1000 * group_count
+    groups = (group_count * np.random.default_rng(0).random(rows) ** 2).astype(np.int32)
+    keys = Texts.from_arrow(pa.array(np.arange(rows)))
+    for batch in np.array_split(np.arange(rows), 200):
+        bank.update(groups[batch], group_count, keys.take(batch), None)
+        assert bank.nbytes <= group_count * bank.group_ceiling
