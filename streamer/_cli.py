@@ -80,6 +80,33 @@ def replay(
     replay(config, inputs, pipeline, exact=exact, unordered=unordered)
 
 
+@app.command()
+def check(
+    config: ConfigFile = _DEFAULT,
+    connect: Annotated[bool, typer.Option("--connect", help="Also try the brokers and the topics.")] = False,
+) -> None:
+    """Validate the config, and print each metric's error, memory ceiling and series ceiling."""
+    from streamer._commands.check import check
+
+    check(config, connect=connect)
+
+
+@app.command()
+def dashboard(config: ConfigFile = _DEFAULT) -> None:
+    """Print a Grafana dashboard for the config."""
+    from streamer._commands.dashboard import dashboard
+
+    dashboard(config)
+
+
+@app.command()
+def schema() -> None:
+    """Print the config's JSON Schema, for editors."""
+    from streamer._commands.schema import schema
+
+    schema()
+
+
 def main() -> None:
     try:
         app()

@@ -34,10 +34,11 @@ def estimates_table(rows: Iterable[JsonRow], *, exact: bool, windows: bool = Tru
     numbers = ["estimate", "lower", "upper", *["exact"] * exact]
     table = Table(
         *[Column("window ends", no_wrap=True)] * windows,
-        Column("metric", overflow="fold"),
+        Column("metric", no_wrap=True),
         Column("labels", overflow="fold"),
         *(Column(name, justify="right", no_wrap=True) for name in numbers),
         box=box.SIMPLE_HEAD,
+        collapse_padding=True,
         pad_edge=False,
     )
     for row in rows:
