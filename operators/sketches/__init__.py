@@ -3,8 +3,23 @@
 from operators.sketches._fm import Fm
 from operators.sketches._fm_plus import FmPlus
 from operators.sketches._hll import Hll
+from operators.sketches._key_sample import KeySample
+from operators.sketches._majority import Majority
 from operators.sketches._min_hash import MinHash
+from operators.sketches._misra_gries import HeavyHitters
+from operators.sketches._reservoir_sketch import Reservoir
 from operators.sketches._sketch import Estimate
 from operators.sketches._tug_of_war import TugOfWar
 
-__all__ = ["Estimate", "Fm", "FmPlus", "Hll", "MinHash", "TugOfWar"]
+__all__ = [
+    "Estimate",
+    "Fm",
+    "FmPlus",
+    "HeavyHitters",
+    "Hll",
+    "KeySample",
+    "Majority",
+    "MinHash",
+    "Reservoir",
+    "TugOfWar",
+]

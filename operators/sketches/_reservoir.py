@@ -26,7 +26,6 @@ from operators.sketches._reservoir_log import (
     UNSAMPLED,
     Records,
     Rows,
-    append,
 )
 from operators.sketches._reservoir_pruning import SURPLUS, Windows, pruned, with_room
 from operators.sketches._stored import require_sound, stored_array
@@ -43,7 +42,7 @@ class SlidingReservoir:
         self._windows = Windows(samples, span, NO_TIME)
         self._target = target
         self._seed = seed
-        self._log = with_room(np.empty(0, ENTRY), np.empty(0, CELL), _LEAST_ROOM)
+        self._log = with_room(np.empty(0, ENTRY), 0, np.empty(0, CELL), _LEAST_ROOM)
 
     def update(self, panes: Ints, groups: Hashes, shared: Bools | None, keys: Texts, places: Hashes) -> None:
         """Fold in rows in their order of arrival. `places` has a hash of each row's place in the log.
@@ -58,9 +57,9 @@ class SlidingReservoir:
             twice = np.repeat(np.arange(len(keys)), 1 + (shared & (groups != 0)))
             panes, groups, keys, places = panes[twice], groups[twice], keys[twice], places[twice]
             lent = np.diff(twice, prepend=-1) == 0
-        rows = Rows(*(np.require(column, requirements="CW") for column in (panes, groups, lent, keys, places)))
+        rows = Rows._make(np.require(column, requirements=["C", "W"]) for column in (panes, groups, lent, keys, places))
         done = 0
-        while (done := append(self._log, rows, done, np.uint64(self._seed))) < len(keys):
+        while (done := self._log.append(rows, done, self._windows.samples, self._seed)) < len(keys):
             self._prune(min(len(keys) - done, _ROOM_FOR_A_BATCH))
 
     def report(self, last_pane: int, named: Hashes, confidence: float) -> Report:
@@ -106,11 +105,12 @@ class SlidingReservoir:
         cells = _stored_records(state["cells"], CELL, _STORED_CELL)
         follows = np.concatenate([[False], entries["key"][1:] == entries["key"][:-1]])[: len(entries)]
         entries["before"] = np.where(follows, np.arange(len(entries)) - 1, NONE)
+        cells["goal"] = NO_LIMIT >> 1
         first_open = state["first_open"]
         require_sound(isinstance(first_open, int) and abs(first_open) < 2**63 - self._windows.span, "windows")
         _require_sound(entries, cells)
         self._windows = self._windows._replace(first_open=first_open)
-        self._log = with_room(entries, cells, _LEAST_ROOM)
+        self._log = with_room(entries, len(entries), cells, _LEAST_ROOM)
 
     @property
     def accuracy(self) -> str:
@@ -118,7 +118,7 @@ class SlidingReservoir:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._log)
+        return sum(np.asarray(array).nbytes for array in self._log)
 
     @property
     def group_ceiling(self) -> int:
@@ -126,7 +126,7 @@ class SlidingReservoir:
         samples, span, _ = self._windows
         # On a sliding window each sample may have a count beside it, for the pane that is filling.
         entries = SURPLUS * samples * (1 + math.log(span)) * min(span, 2)
-        return math.ceil(2 * (entries * (ENTRY.itemsize + TABLE_BYTES) + span * (CELL.itemsize + TABLE_BYTES)))
+        return int(2 * (entries * (ENTRY.itemsize + TABLE_BYTES) + span * (CELL.itemsize + TABLE_BYTES)))
 
     def _prune(self, room: int = 0) -> None:
         self._log = pruned(self._log, self._windows, max(room, _LEAST_ROOM))

@@ -14,14 +14,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from operators._arrays import Bools, Hashes, Ints, Slots
+from operators._arrays import Bools, Bytes, Hashes, Ints, Slots
 from operators._hashing import combine
 from operators._kernel import inline, kernel
 
 Records = NDArray[np.void]
 
 ENTRY = np.dtype([("key", "u8"), ("priority", "i8"), ("count", "i8"), ("cell", "i4"), ("before", "i4")], align=True)
-CELL = np.dtype([("group", "u8"), ("pane", "i8"), ("rows", "i8"), ("limit", "i8"), ("lent", "?")], align=True)
+CELL = np.dtype(
+    [
+        ("group", "u8"),
+        ("pane", "i8"),
+        ("rows", "i8"),
+        ("limit", "i8"),
+        ("goal", "i8"),  # The next limit. The three counts are of samples within it, its half and its quarter.
+        ("within_goal", "i4"),
+        ("within_half", "i4"),
+        ("within_quarter", "i4"),
+        ("lent", "?"),
+    ],
+    align=True,
+)
 
 NONE = -1
 PRIORITY_BITS = 62
@@ -29,11 +42,12 @@ UNSAMPLED = 1 << PRIORITY_BITS
 """The priority of an entry that only counts. It is above every limit."""
 NO_LIMIT = UNSAMPLED - 1
 ENTRIES, CELLS = 0, 1
-TABLE_BYTES = 16
+TABLE_BYTES = 20
 """The most bytes of hash table for each entry or cell that there is room for."""
 
 _LONGEST_SEARCH = 8
 """Entries looked at for one of a row's cell. Past that the row starts another, and pruning adds them up."""
+_CHUNK = 256
 _PANE_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,11 +59,21 @@ class Rows(NamedTuple):
     places: Hashes
 
 
+class _Chunk(NamedTuple):
+    """A few rows on their way into the log."""
+
+    keys: Hashes
+    priorities: Ints
+    cells: Slots
+
+
 class Log(NamedTuple):
     entries: Records
     cells: Records
     latest: Slots
     """A hash table of each key's latest entry."""
+    marks: Bytes
+    """A bit for each key in `latest`, shared by some. Most rows of other keys go no further than this."""
     cell_table: Slots
     used: Ints
     """How many entries and how many cells are in use."""
@@ -58,7 +82,8 @@ class Log(NamedTuple):
     def of(cls, entries: Records, cells: Records, used_entries: int, used_cells: int) -> "Log":
         """A log that takes these arrays over. What is not in use is its room to grow."""
         latest, cell_table = (np.full(2 << (len(part) - 1).bit_length(), NONE, np.int32) for part in (entries, cells))
-        log = cls(entries, cells, latest, cell_table, np.array([used_entries, used_cells], np.int64))
+        used = np.array([used_entries, used_cells], np.int64)
+        log = cls(entries, cells, latest, np.zeros(len(latest), np.uint8), cell_table, used)
         if used_cells:
             _index(log)
         return log
@@ -70,6 +95,11 @@ class Log(NamedTuple):
     @property
     def used_cells(self) -> Records:
         return self.cells[: self.used[CELLS]]
+
+    def append(self, rows: Rows, first: int, samples: int, seed: int) -> int:
+        """Log the rows from `first` on until there is no more room. Gives the first that was not logged."""
+        chunk = _Chunk(np.empty(_CHUNK, np.uint64), np.empty(_CHUNK, np.int64), np.empty(_CHUNK, np.int32))
+        return _append(self, rows, first, samples, np.uint64(seed), chunk)
 
     def priorities(self, buckets: Slots, bucket_count: int) -> tuple[Ints, Ints]:
         """The samples' priorities by the bucket of their cell, which may be NONE, and where each bucket starts."""
@@ -119,38 +149,100 @@ def _count(entries: Records, at: int, cell: int) -> bool:
     return False
 
 
-@kernel
-def append(log: Log, rows: Rows, first: int, seed: np.uint64) -> int:
-    """Log the rows from `first` on until there is no more room. Gives the first that was not logged."""
+@inline
+def _mark_of(log: Log, key: np.uint64) -> tuple[np.uint64, np.uint8]:
+    return (key >> np.uint64(32)) & np.uint64(len(log.marks) - 1), np.uint8(np.uint64(1) << (key & np.uint64(7)))
+
+
+@inline
+def _tighten(cells: Records, at: int, priority: int, samples: int) -> None:
+    """Halve a cell's limit once it has enough samples below, so that a filling pane need not wait for pruning."""
+    cell = cells[np.uint32(at)]
+    cell["within_goal"] += priority <= cell["goal"]
+    cell["within_half"] += priority <= cell["goal"] >> 1
+    cell["within_quarter"] += priority <= cell["goal"] >> 2
+    if cell["within_goal"] >= samples:
+        cell["limit"], cell["goal"] = min(cell["limit"], cell["goal"]), cell["goal"] >> 1
+        cell["within_goal"], cell["within_half"] = cell["within_half"], cell["within_quarter"]
+        cell["within_quarter"] = 0
+
+
+@inline
+def _open_cell(log: Log, group: np.uint64, pane: int, lent: bool) -> int:
+    at = int(log.used[CELLS])
+    log.used[CELLS] += 1
+    cell = log.cells[at]
+    cell["group"], cell["pane"], cell["lent"], cell["rows"] = group, pane, lent, 0
+    cell["limit"], cell["goal"] = NO_LIMIT, NO_LIMIT >> 1
+    cell["within_goal"] = cell["within_half"] = cell["within_quarter"] = 0
+    return at
+
+
+@inline
+def _hash(rows: Rows, start: int, count: int, seed: np.uint64, chunk: _Chunk) -> None:
+    groups, lent, keys, places = rows.groups[start:], rows.lent[start:], rows.keys[start:], rows.places[start:]
+    for row in range(count):
+        chunk.priorities[row] = combine(places[row], seed) >> np.uint64(64 - PRIORITY_BITS)
+    for row in range(count):
+        chunk.keys[row] = combine(keys[row], groups[row] * np.uint64(not lent[row]))
+
+
+@inline
+def _sift(log: Log, rows: Rows, start: int, count: int, chunk: _Chunk) -> tuple[int, int]:
+    """Count rows in their cells, and move to the chunk's front those that may be samples or of a sampled key.
+
+    Gives how many rows found a cell, and how many were moved.
+    """
+    groups, panes, lent = rows.groups[start:], rows.panes[start:], rows.lent[start:]
+    moved = np.uint64(0)
+    for row in range(count):
+        place = _cell_place(log, groups[row], panes[row], lent[row])
+        if log.cell_table[place] == NONE:
+            if log.used[CELLS] == len(log.cells):
+                return row, int(np.int64(moved))
+            log.cell_table[place] = _open_cell(log, groups[row], panes[row], lent[row])
+        at, key, priority = np.uint32(log.cell_table[place]), chunk.keys[row], chunk.priorities[row]
+        log.cells[at]["rows"] += 1
+        byte, bit = _mark_of(log, key)
+        mark = log.marks[byte] = log.marks[byte] | bit * (priority <= log.cells[at]["limit"])
+        chunk.keys[moved], chunk.priorities[moved], chunk.cells[moved] = key, priority, at
+        moved += np.uint64(mark & bit != 0)
+    return count, int(np.int64(moved))
+
+
+@inline
+def _enter(log: Log, chunk: _Chunk, count: int, samples: int) -> None:
     used = log.used[ENTRIES]
-    for number in range(first, len(rows.keys)):
-        row = np.uint64(number)
-        group, pane, lent = rows.groups[row], rows.panes[row], rows.lent[row]
-        place = _cell_place(log, group, pane, lent)
-        at = log.cell_table[place]
-        if used == len(log.entries) or (at == NONE and log.used[CELLS] == len(log.cells)):
-            log.used[ENTRIES] = used
-            return number
-        if at == NONE:
-            at = log.cell_table[place] = log.used[CELLS]
-            log.used[CELLS] += 1
-            new = log.cells[at]
-            new["group"], new["pane"], new["rows"], new["limit"], new["lent"] = group, pane, 0, NO_LIMIT, lent
-        cell = log.cells[np.uint32(at)]
-        cell["rows"] += 1
-        priority = int(np.int64(combine(rows.places[row], seed) >> np.uint64(64 - PRIORITY_BITS)))
-        key = combine(rows.keys[row], np.uint64(0) if lent else group)
+    for row in range(count):
+        key, priority, cell = chunk.keys[row], chunk.priorities[row], chunk.cells[row]
         place = _key_place(log, key)
         before = log.latest[place]
-        if priority > cell["limit"]:
-            if before == NONE or _count(log.entries, before, at):
-                continue
+        if priority <= log.cells[np.uint32(cell)]["limit"]:
+            _tighten(log.cells, cell, priority, samples)
+        elif before == NONE or _count(log.entries, before, cell):
+            continue
+        else:
             priority = UNSAMPLED
-        write(log.entries, used, key, priority, 1, at, before)
+        write(log.entries, used, key, priority, 1, cell, before)
         log.latest[place] = used
         used += 1
     log.used[ENTRIES] = used
-    return len(rows.keys)
+
+
+@kernel
+def _append(log: Log, rows: Rows, start: int, samples: int, seed: np.uint64, chunk: _Chunk) -> int:
+    """Rows take each step a chunk at a time, so that hashing vectorises and sifting seldom mispredicts a branch."""
+    while start < len(rows.keys):
+        count = min(len(rows.keys) - start, _CHUNK, len(log.entries) >> 2)
+        if log.used[ENTRIES] + count > len(log.entries):
+            break
+        _hash(rows, start, count, seed, chunk)
+        placed, moved = _sift(log, rows, start, count, chunk)
+        _enter(log, chunk, moved, samples)
+        start += placed
+        if placed < count:
+            break
+    return start
 
 
 @kernel
@@ -159,7 +251,10 @@ def _index(log: Log) -> None:
         cell = log.cells[at]
         log.cell_table[_cell_place(log, cell["group"], cell["pane"], cell["lent"])] = at
     for at in range(log.used[ENTRIES]):
-        log.latest[_key_place(log, log.entries[at]["key"])] = at
+        key = log.entries[at]["key"]
+        byte, bit = _mark_of(log, key)
+        log.latest[_key_place(log, key)] = at
+        log.marks[byte] |= bit
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from operators._arrays import Ints, Slots
 from operators._kernel import inline, kernel
 from operators._words import leading_zeros
-from operators.sketches._reservoir_log import CELL, ENTRY, NONE, PRIORITY_BITS, UNSAMPLED, Log, Records, write
+from operators.sketches._reservoir_log import ENTRY, NONE, PRIORITY_BITS, UNSAMPLED, Log, Records, write
 
 _BIN_BITS = 4
 _BINS = (PRIORITY_BITS - _BIN_BITS + 1) << _BIN_BITS
@@ -43,19 +43,24 @@ def pruned(log: Log, windows: Windows, least_room: int) -> Log:
     peaks = _Peaks(*np.empty((2, 2 * len(cells)), np.int64))
     _set_limits(cells, priorities, starts, windows, np.zeros(_BINS, np.int64), peaks)
     old = log.used_entries
-    kept = np.empty(len(old), ENTRY)
+    kept = np.empty(len(log.entries), ENTRY)
     count = _keep(old, numbers, cells, windows, np.empty(len(old), np.int32), np.full_like(numbers, NONE), kept)
-    return with_room(kept[:count], cells, least_room)
+    return with_room(kept, count, cells, least_room)
 
 
-def with_room(entries: Records, cells: Records, least_room: int) -> Log:
-    spare_cells = max(len(cells), len(entries) // _ENTRIES_A_SPARE_CELL, _LEAST_SPARE_CELLS)
-    more_entries = np.empty(len(entries) + max(len(entries), least_room), ENTRY)
-    more_cells = np.empty(len(cells) + spare_cells, CELL)
-    # NumPy copies records field by field, and bytes several times faster.
-    more_entries[: len(entries)].view(np.uint8)[:] = entries.view(np.uint8)
-    more_cells[: len(cells)] = cells
-    return Log.of(more_entries, more_cells, len(entries), len(cells))
+def with_room(entries: Records, count: int, cells: Records, least_room: int) -> Log:
+    """A log of the first `count` entries. It takes their array over if that is about the right length."""
+    room = max(count, least_room)
+    if not room * 3 // 4 <= len(entries) - count <= room:
+        entries = _longer(entries[:count], count + room * 7 // 8)
+    spare_cells = max(len(cells), count // _ENTRIES_A_SPARE_CELL, _LEAST_SPARE_CELLS)
+    return Log.of(entries, _longer(cells, len(cells) + spare_cells), count, len(cells))
+
+
+def _longer(records: Records, length: int) -> Records:
+    longer = np.empty(length, records.dtype)
+    longer[: len(records)].view(np.uint8)[:] = records.view(np.uint8)  # NumPy would copy records field by field.
+    return longer
 
 
 def _open_cells(cells: Records, windows: Windows) -> tuple[Records, Slots]:
