@@ -11,11 +11,12 @@ from typing import Any, cast
 import numpy as np
 
 from operators._arrays import Bytes
-from operators._kernel import inline, intrinsic
+from operators._kernel import inline, intrinsic, kernel
 from operators._words import leading_zeros, trailing_zeros
 
 BLOCK = 32
 PAST_BLOCK = 1 << BLOCK
+_LOOK_BACK = 3
 
 as_int = cast(Callable[[Any], int], np.int64)
 """A plain integer in a kernel. Numba compiles a callee again for each constant or narrower type that it is given."""
@@ -91,6 +92,28 @@ def differences(typing: Any, left: Any, left_at: Any, right: Any, right_at: Any)
     return types.int64(left, types.int64, right, types.int64), generate
 
 
+@intrinsic
+def _misplaced(typing: Any, data: Any, at: Any) -> Any:
+    """The bytes of the block at `at` that UTF-8 does not allow after the three bytes before each."""
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, start = arguments
+        behind = [_load_block(context, builder, data, array, builder.sub(start, start.type(n))) for n in range(4)]
+
+        def holds(back: int, relation: str, byte: int) -> Any:
+            return builder.icmp_unsigned(relation, behind[back], behind[back].type([byte] * BLOCK))
+
+        due = reduce(builder.or_, [holds(1, ">=", 0xC0), holds(2, ">=", 0xE0), holds(3, ">=", 0xF0)])
+        continues = builder.and_(holds(0, ">=", 0x80), holds(0, "<", 0xC0))
+        wrong = [builder.xor(due, continues), holds(0, "==", 0xC0), holds(0, "==", 0xC1), holds(0, ">=", 0xF5)]
+        for first, relation, second in ((0xE0, "<", 0xA0), (0xED, ">=", 0xA0), (0xF0, "<", 0x90), (0xF4, ">=", 0x90)):
+            wrong.append(builder.and_(holds(1, "==", first), holds(0, relation, second)))
+        return _as_mask(builder, reduce(builder.or_, wrong))
+
+    return types.int64(data, types.int64), generate
+
+
 @inline
 def same_bytes(left: Bytes, left_at: int, right: Bytes, right_at: int, count: int) -> bool:
     while count > 0 and left_at + BLOCK <= len(left) and right_at + BLOCK <= len(right):
@@ -123,3 +146,29 @@ def whole_characters(data: Bytes, at: int, limit: int) -> int:
     boundaries = ~due & ((2 << trailing_zeros(wrong | 1 << limit)) - 1)
     length: int = 63 - leading_zeros(boundaries)
     return length
+
+
+@kernel
+def is_utf8(data: Bytes, at: int, end: int) -> bool:
+    """The ends go by whole characters, and the middle, where there are bytes to look back on, at a fixed stride."""
+    while end - at >= BLOCK and not between(data, at, 0x80, 0xFF):
+        at += BLOCK
+    block = min(at, len(data) - BLOCK)
+    if end - at < BLOCK and not between(data, block, 0x80, 0xFF) >> (at - block) & ((1 << (end - at)) - 1):
+        return True
+    while at < end:
+        step = whole_characters(data, at, min(end - at, BLOCK))
+        if step == 0:
+            return False
+        at += step
+        if step >= _LOOK_BACK and at + BLOCK < end:
+            wrong = 0
+            while at + BLOCK < end:
+                wrong |= _misplaced(data, at)
+                at += BLOCK
+            if wrong:
+                return False
+            at -= 1
+            while data[at] & 0xC0 == 0x80:  # The last character may be cut, so it is read again.
+                at -= 1
+    return True

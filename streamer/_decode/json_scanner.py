@@ -14,7 +14,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._texts import NULL
-from streamer._decode.blocks import BLOCK, as_int, differences, same_bytes
+from streamer._decode.blocks import BLOCK, as_int, differences, is_utf8, same_bytes
 from streamer._decode.json_reference import CONFLUENT_PREFIX
 from streamer._decode.json_spelling import unescape
 from streamer._decode.json_syntax import (
@@ -31,6 +31,7 @@ from streamer._decode.json_syntax import (
     read_any_value,
     read_key,
     read_plain_value,
+    read_scalar,
     skip_space,
     to_rewrite,
 )
@@ -225,7 +226,7 @@ def _follow_shape(data: Bytes, at: int, end: int, depth: int, scratch: _Scratch,
     # With a block to spare after the record and after each literal, no load in the loop needs a test of its own.
     if last < 0 or max(end, scratch.shape[last]["literal"] + scratch.shape[last]["length"]) + BLOCK >= len(data):
         return BROKEN
-    index = 0
+    index, event, is_ascii = 0, at, True
     while True:
         part = scratch.shape[np.uint64(index)]
         value = at + part["length"]
@@ -234,9 +235,10 @@ def _follow_shape(data: Bytes, at: int, end: int, depth: int, scratch: _Scratch,
         if part["length"] > BLOCK and not same_bytes(data, at, data, part["literal"], part["length"]):
             return BROKEN
         if index == last:
-            return as_int(value)
-        at, start, length = read_plain_value(data, value, end)
+            return as_int(value) if is_ascii or is_utf8(data, event, value) else BROKEN
+        at, start, length = read_plain_value(data, value, end, np.bool_(True))
         if at == BROKEN:
+            is_ascii = False
             at, start, length = read_any_value(data, value, end, depth + part["depth"], scratch.closers)
             if at == BROKEN:
                 return BROKEN
@@ -255,6 +257,7 @@ def _walk(data: Bytes, at: int, end: int, depth: int, tree: Tree, scratch: _Scra
     for column in range(len(scratch.choices)):
         scratch.choices[column]["rank"] = _NOT_FOUND
     node, inside, holes, literal, is_sure = as_int(ROOT), as_int(NONE), as_int(0), at, True
+    event = at
     has_shape = is_opening(peek(data, at, end)) or not nodes[ROOT]["is_walked"]
     while True:
         first = peek(data, at, end)
@@ -270,9 +273,10 @@ def _walk(data: Bytes, at: int, end: int, depth: int, tree: Tree, scratch: _Scra
             at = skip_space(data, at + 1, end)
         else:
             level = 0 if inside == NONE else nodes[inside]["depth"] + 1
-            after, start, length = read_plain_value(data, at, end) if end + BLOCK < len(data) else (BROKEN, 0, 0)
-            if after == BROKEN:
+            if is_opening(first):
                 after, start, length = read_any_value(data, at, end, depth + level, scratch.closers)
+            else:
+                after, start, length = read_scalar(data, at, end)
             if after == BROKEN:
                 return BROKEN
             if node != NONE:
@@ -297,6 +301,8 @@ def _walk(data: Bytes, at: int, end: int, depth: int, tree: Tree, scratch: _Scra
         at, node = _next_member(data, at, end, tree, scratch, inside)
         if at == BROKEN:
             return BROKEN
+    if not is_utf8(data, event, at):
+        return BROKEN
     if not is_sure:
         for column in range(len(scratch.choices)):
             rows.lengths[column, row] = UNSURE

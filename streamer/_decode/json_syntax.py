@@ -3,6 +3,7 @@
 Each reads from `at`, lets nothing from `end` on decide its answer, and gives BROKEN in place of a position if the text
 is not JSON. Those named `read_` give the position after the value, then the start and length of its text. Most texts
 are a part of the value as it was written. For the others, the start is the value's and the length is `to_rewrite`.
+Whether the text is UTF-8 is not checked here, but once for a whole event.
 """
 
 import numpy as np
@@ -11,8 +12,8 @@ from operators._arrays import Bytes
 from operators._kernel import inline, kernel
 from operators._spelling import MAX_PLAIN_EXPONENT
 from operators._texts import NULL
-from operators._words import WORD, load_bytes, trailing_zeros
-from streamer._decode.blocks import BLOCK, among, as_int, between, whole_characters
+from operators._words import WORD, leading_zeros, load_bytes, trailing_zeros
+from streamer._decode.blocks import BLOCK, PAST_BLOCK, among, as_int, between
 from streamer._limits import NESTING_DEPTH
 
 EXPONENT_DIGITS = 9
@@ -22,15 +23,13 @@ BROKEN = -1
 UNSURE = NULL - 1
 """The length of a text that is left to the reference. Every length below this one is `to_rewrite`."""
 
-QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO, NINE = b'"\\,:-+.09'
+QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO, ONE, NINE = b'"\\,:-+.019'
 OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT = b"[]{}"
 SPACE, TAB, LINE_FEED, RETURN, LOWER_E = b" \t\n\re"
 LOWER_CASE = 0x20
 OPEN_TO_CLOSE = CLOSE_ARRAY - OPEN_ARRAY
 
 _ODD_BITS = 0x2AAAAAAAAAAAAAAA
-_LATE_ESCAPES = -1 << (BLOCK - len("u0041"))
-"""The places in a block at which an escape may start and not end."""
 _TRUE, _FALSE, _NULL, _NAN, _INFINITY = (
     int.from_bytes(word, "little") for word in (b"true", b"false", b"null", b"NaN", b"Infinity")
 )
@@ -56,53 +55,53 @@ def is_opening(byte: int) -> bool:
 
 
 @inline
+def _is_space(byte: int) -> bool:
+    return byte <= SPACE and (byte == SPACE) | (byte == LINE_FEED) | (byte == RETURN) | (byte == TAB)
+
+
+@inline
 def skip_space(data: Bytes, at: int, end: int) -> int:
-    byte = peek(data, at, end)
-    while byte <= SPACE and (byte == SPACE) | (byte == LINE_FEED) | (byte == RETURN) | (byte == TAB):
+    while _is_space(peek(data, at, end)):
         at += 1
-        byte = peek(data, at, end)
     return at
 
 
-@kernel
+@inline
 def _read_any_string(data: Bytes, opening: int, end: int) -> Value:
-    """Each round takes as much of a block as is whole characters and whole escapes."""
-    at, escapes_seen = opening + 1, 0
+    """The stride is fixed, so that no load waits for the block before it. An escape that is cut is carried over."""
+    at, escaped, digits_due, escapes_seen = opening + 1, 0, 0, 0
     while at < end:
         block = min(at, len(data) - BLOCK)
         skipped = at - block
-        quotes, wrong = among(data, block, '"') >> skipped, between(data, block, 0x00, 0x1F) >> skipped
-        stops = 1 << min(end - at, BLOCK)
-        escapes = among(data, block, "\\") >> skipped
-        if escapes:
-            # The subtraction borrows along each run of backslashes and leaves every second one, as in simdjson.
-            escapes &= ((escapes << 1 | _ODD_BITS) - escapes) ^ _ODD_BITS
-            quotes &= ~(escapes << 1)
-            wrong |= escapes & ~(_valid_escapes(data, block) >> skipped)
-            stops |= escapes & _LATE_ESCAPES
-        step = trailing_zeros(quotes | stops)
-        taken = (1 << step) - 1
-        if between(data, block, 0x80, 0xFF) >> skipped & taken:
-            step = whole_characters(data, at, step)
-        if wrong & taken:
+        escapes = among(data, block, "\\") >> skipped & ~escaped
+        # The subtraction borrows along each run of backslashes and leaves every second one, as in simdjson.
+        escapes &= ((escapes << 1 | _ODD_BITS) - escapes) ^ _ODD_BITS
+        escaped |= escapes << 1
+        wrong = between(data, block, 0x00, 0x1F) >> skipped | escaped & ~(among(data, block, '"\\/bfnrtu') >> skipped)
+        units = escaped & among(data, block, "u") >> skipped
+        if units | digits_due:
+            digits_due |= units << 1 | units << 2 | units << 3 | units << 4
+            wrong |= digits_due & ~(_hexadecimal(data, block) >> skipped)
+        quotes = among(data, block, '"') >> skipped & ~escaped
+        inside = (quotes ^ (quotes - 1)) & (PAST_BLOCK - 1)
+        if wrong & inside:
             break
-        at, escapes_seen = at + step, escapes_seen | escapes & taken
-        if peek(data, at, end) == QUOTE:
+        escapes_seen |= escapes & inside
+        if quotes:
+            after = at + trailing_zeros(quotes) + 1
+            if after > end:
+                break
             if escapes_seen:
-                return at + 1, opening, to_rewrite(at + 1 - opening)
-            return at + 1, opening + 1, at - opening - 1
-        if step == 0:
-            break
+                return after, opening, to_rewrite(after - opening)
+            return after, opening + 1, after - opening - 2
+        at, escaped, digits_due = at + BLOCK, escaped >> BLOCK, digits_due >> BLOCK
     return BROKEN, 0, 0
 
 
 @inline
-def _valid_escapes(data: Bytes, block: int) -> int:
-    """The places in a block at which a backslash would start a valid escape."""
-    digits = between(data, block, ZERO, NINE) | between(data, block, 0x41, 0x46) | between(data, block, 0x61, 0x66)
-    code_units = among(data, block, "u") & digits >> 1 & digits >> 2 & digits >> 3 & digits >> 4
-    valid: int = (among(data, block, '"\\/bfnrt') | code_units) >> 1
-    return valid
+def _hexadecimal(data: Bytes, block: int) -> int:
+    digits: int = between(data, block, ZERO, NINE) | between(data, block, 0x41, 0x46) | between(data, block, 0x61, 0x66)
+    return digits
 
 
 @inline
@@ -116,7 +115,7 @@ def digits_end(data: Bytes, at: int, end: int) -> int:
     return min(at, end)
 
 
-@kernel
+@inline
 def _read_number_or_word(data: Bytes, start: int, end: int) -> Value:
     whole = start + (peek(data, start, end) == MINUS)
     if not ZERO <= peek(data, whole, end) <= NINE:
@@ -163,30 +162,36 @@ def _read_word(data: Bytes, start: int, after_sign: int, end: int) -> Value:
 
 
 @inline
-def read_plain_value(data: Bytes, at: int, end: int) -> Value:
-    """Only a string of plain ASCII or a natural number; all else is BROKEN. A block must follow the byte at `end`."""
+def read_plain_value(data: Bytes, at: int, end: int, only_ascii: np.bool_) -> Value:
+    """Only a string with no escape or a short unsigned decimal; all else is BROKEN. A block must follow `end`."""
     first = data[np.uint64(at)]
     if first == QUOTE:
         closing = at + 1
         while closing < end:
-            stops = (
-                among(data, closing, '"\\') | between(data, closing, 0x00, 0x1F) | between(data, closing, 0x80, 0xFF)
-            )
+            stops = among(data, closing, '"\\') | between(data, closing, 0x00, 0x1F)
+            if only_ascii:
+                stops |= between(data, closing, 0x80, 0xFF)
             if stops:
                 closing += trailing_zeros(stops)
                 break
             closing += BLOCK
         if peek(data, closing, end) == QUOTE:
             return closing + 1, at + 1, closing - at - 1
-    elif ZERO < first <= NINE:
-        digits = trailing_zeros(~between(data, at, ZERO, NINE))
-        following = peek(data, at + digits, end)
-        if following == COMMA or following | LOWER_CASE == CLOSE_OBJECT:
-            return at + digits, at, digits
+    elif ZERO <= first <= NINE:
+        digits = between(data, at, ZERO, NINE)
+        whole = written = length = trailing_zeros(~digits)
+        if data[np.uint64(at + whole)] == POINT:
+            fraction = trailing_zeros(~digits >> (whole + 1))
+            written += fraction + (fraction > 0)
+            significant = between(data, at, ONE, NINE) & ((1 << written) - 1)
+            length = max(whole, 64 - leading_zeros(significant))
+        following = peek(data, at + written, end)
+        if ((following == COMMA) | (following | LOWER_CASE == CLOSE_OBJECT)) & ((first != ZERO) | (whole == 1)):
+            return at + written, at, length
     return BROKEN, 0, 0
 
 
-@inline
+@kernel
 def _read_any_scalar(data: Bytes, at: int, end: int) -> Value:
     return _read_any_string(data, at, end) if peek(data, at, end) == QUOTE else _read_number_or_word(data, at, end)
 
@@ -194,7 +199,7 @@ def _read_any_scalar(data: Bytes, at: int, end: int) -> Value:
 @inline
 def read_scalar(data: Bytes, at: int, end: int) -> Value:
     if end + BLOCK < len(data):
-        value = read_plain_value(data, at, end)
+        value = read_plain_value(data, at, end, np.bool_(False))
         if value[0] != BROKEN:
             return value
     return _read_any_scalar(data, at, end)
@@ -206,7 +211,8 @@ def read_key(data: Bytes, at: int, end: int) -> Value:
     if peek(data, at, end) == QUOTE:
         at, start, length = read_scalar(data, at, end)
         if at != BROKEN:
-            at = skip_space(data, at, end)
+            if peek(data, at, end) != COLON:
+                at = skip_space(data, at, end)
             if peek(data, at, end) == COLON:
                 return skip_space(data, at + 1, end), start, length
     return BROKEN, 0, 0
@@ -223,30 +229,34 @@ def read_any_value(data: Bytes, at: int, end: int, depth: int, closers: Bytes) -
 
 @kernel
 def _container_end(data: Bytes, at: int, end: int, outer_depth: int, closers: Bytes) -> int:
-    depth = outer_depth
+    depth, closer = outer_depth, 0
     while at != BROKEN:
         first = peek(data, at, end)
         if is_opening(first):
             if depth == NESTING_DEPTH:
                 break
-            closers[depth] = first + OPEN_TO_CLOSE
+            closers[np.uint64(depth)], closer = closer, first + OPEN_TO_CLOSE
             depth += 1
             at = skip_space(data, at + 1, end)
+            has_member = peek(data, at, end) != closer
         else:
-            at = read_scalar(data, at, end)[0]
+            at, has_member = read_scalar(data, at, end)[0], False
             if at == BROKEN:
                 break
-            at = skip_space(data, at, end)
-        if not is_opening(first) or peek(data, at, end) == first + OPEN_TO_CLOSE:
-            while peek(data, at, end) == closers[depth - 1]:
-                depth -= 1
+        while not has_member:
+            byte = peek(data, at, end)
+            if byte == COMMA:
+                at, has_member = skip_space(data, at + 1, end), True
+            elif byte == closer:
+                at, depth = at + 1, depth - 1
                 if depth == outer_depth:
-                    return at + 1
-                at = skip_space(data, at + 1, end)
-            if peek(data, at, end) != COMMA:
-                break
-            at = skip_space(data, at + 1, end)
-        if closers[depth - 1] == CLOSE_OBJECT:
+                    return at
+                closer = as_int(closers[np.uint64(depth)])
+            elif _is_space(byte):
+                at += 1
+            else:
+                return BROKEN
+        if closer == CLOSE_OBJECT:
             at = read_key(data, at, end)[0]
     return BROKEN
 
@@ -254,6 +264,11 @@ def _container_end(data: Bytes, at: int, end: int, outer_depth: int, closers: By
 @kernel
 def nests_too_deep(data: Bytes, at: int, end: int) -> bool:
     """Whether too many brackets are ever open outside strings, be the text JSON or not."""
+    openings = 0
+    for index in range(np.uint64(at), np.uint64(end)):  # Quick, and enough for most.
+        openings += is_opening(data[index])
+    if openings <= NESTING_DEPTH:
+        return False
     depth, in_string = 0, False
     while at < end and depth <= NESTING_DEPTH:
         byte = peek(data, at, end)
