@@ -1,0 +1,1 @@
+"""Differential fuzzing of the parsers that we wrote."""
