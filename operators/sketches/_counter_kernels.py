@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from operators._arrays import Floats, Hashes, Ints, Slots
 from operators._kernel import inline, kernel
+from operators.sketches._prefetch import prefetch
 
 Records = NDArray[Any]
 
@@ -24,6 +25,7 @@ FREE = -1
 LEAST_ROOM = 4
 GROWTH = 4
 
+_LOOKAHEAD = 16
 _RANK_SHIFT = 10
 """A short hash without so many low bits fits a float exactly."""
 
@@ -44,8 +46,9 @@ def add_rows(
     """Returns the row at which it ran out of room. Empty weights stand for ones."""
     heads, entries, cells, _ = tables
     for row in range(first, len(groups)):
-        at = np.uint64(row)
-        head, value = heads[np.uint32(groups[at])], np.int64(hashes[at] >> np.uint64(1))
+        at, ahead = np.uint64(row), np.uint64(min(row + _LOOKAHEAD, len(groups) - 1))
+        prefetch(cells, _home(heads[np.uint32(groups[ahead])], _short(hashes[ahead])))
+        head, value = heads[np.uint32(groups[at])], _short(hashes[at])
         weight = weights[at] if len(weights) else 1.0
         if value > head["gate"] or weight == 0:
             continue
@@ -65,7 +68,7 @@ def add_rows(
 def add_votes(heads: Records, entries: Records, groups: Slots, hashes: Hashes, weights: Floats) -> None:
     """What `add_rows` does at size 1, where it would cut on most rows. Each group has one place, and no index."""
     for row in range(len(groups)):
-        group, value = np.uint32(groups[row]), np.int64(hashes[row] >> np.uint64(1))
+        group, value = np.uint32(groups[row]), _short(hashes[row])
         head, entry, weight = heads[group], entries[group], weights[row] if len(weights) else 1.0
         floor, upper = head["floor"], entry["count"] + entry["slack"] if head["used"] else 0.0
         if head["used"] and entry["hash"] == value:
@@ -109,7 +112,7 @@ def add_part(
 def cut(tables: Tables, group: Any, keep: int, by_hash: bool, ranks: Floats) -> None:
     """Keep at most `keep` entries: those of the smallest hashes, or else those of the largest upper bounds.
 
-    When all tie, the oldest stays with nothing to its credit, as Boyer and Moore's candidate does.
+    When no upper bound is above the new floor the oldest entry stays, like Boyer and Moore's candidate with no votes.
     """
     head = tables.heads[group]
     block = tables.entries[head["start"] : head["start"] + head["used"]]
@@ -119,13 +122,13 @@ def cut(tables: Tables, group: Any, keep: int, by_hash: bool, ranks: Floats) -> 
     kept = 0
     for entry in block:
         stays = _rank(entry, by_hash) > bar
-        block[np.uint64(kept)] = entry if stays or kept else block[0]
+        if stays or kept:
+            block[np.uint64(kept)] = entry
         kept += stays
     if by_hash:
-        head["gate"] = _last_above(bar)
+        head["used"], head["gate"] = kept, _last_above(bar)
     else:
-        head["floor"] = max(head["floor"], bar)
-    head["used"] = kept if by_hash else max(kept, 1)
+        head["used"], head["floor"] = max(kept, 1), max(head["floor"], bar)
     index(tables, group)
 
 
@@ -170,10 +173,20 @@ def _grow(tables: Tables, group: int, most: int) -> bool:
 
 
 @inline
+def _short(word: Any) -> np.int64:
+    return np.int64(word >> np.uint64(1))
+
+
+@inline
+def _home(head: Any, value: Any) -> Any:
+    """The first cell to try. It comes from the hash's low bits, which no gate favours."""
+    return CELLS_PER_ENTRY * head["start"] + ((value & 0xFFFFFFFF) * (CELLS_PER_ENTRY * head["room"]) >> 32)
+
+
+@inline
 def _seek(head: Any, entries: Records, cells: Slots, value: Any) -> np.uint64:
-    """The cell that leads to the hash, or should. Its home comes from its low bits, which no gate favours."""
-    first, count = CELLS_PER_ENTRY * head["start"], CELLS_PER_ENTRY * head["room"]
-    cell = first + ((value & 0xFFFFFFFF) * count >> 32)
+    """The cell that leads to the hash, or should."""
+    first, count, cell = CELLS_PER_ENTRY * head["start"], CELLS_PER_ENTRY * head["room"], _home(head, value)
     while cells[np.uint64(cell)] != FREE and entries[np.uint32(cells[np.uint64(cell)])]["hash"] != value:
         cell = cell + 1 if cell + 1 < first + count else first
     return np.uint64(cell)

@@ -13,14 +13,25 @@ from typing import Self
 import numpy as np
 
 from operators._arrays import Floats, Slots, grown
+from operators._hashing import DEFAULT_SEED
 from operators._packing import State
 from operators._texts import Texts
 from operators.sketches._bank import Bank, Report
-from operators.sketches._counters import OPEN_GATE, Counters, counted_lengths, summed_lengths
+from operators.sketches._counters import MAX_SIZE, OPEN_GATE, Counters, counted_lengths, summed_lengths
 from operators.sketches._key_sample_estimate import estimate_sums
+from operators.sketches._sketch import (
+    DEFAULT_CONFIDENCE,
+    MAX_SEED,
+    Estimate,
+    MergeableSketch,
+    estimate_at,
+    share,
+    whole,
+)
 from operators.sketches._stored import require_sound, stored_array
-from operators.sketches._targets import Target
+from operators.sketches._targets import Target, entropy, moment
 
+_LEAST_SAMPLES = 64
 _GATES = (OPEN_GATE, OPEN_GATE // 8, OPEN_GATE // 64)
 """Stored sketches depend on these, so they can never change."""
 
@@ -82,3 +93,21 @@ class KeySampleBank(Bank):
     @property
     def group_ceiling(self) -> int:
         return sum(layer.group_ceiling for layer in self._layers) + self._lengths.itemsize
+
+
+class KeySample(MergeableSketch[KeySampleBank]):
+    """F_k and the entropy, from one sketch that merges. Exact below twice `samples` keys."""
+
+    _FAMILY = "key_sample"
+
+    def __init__(self, samples: int = 4096, *, k: float = 2, seed: int = DEFAULT_SEED) -> None:
+        samples, seed = whole("samples", samples, _LEAST_SAMPLES, MAX_SIZE), whole("seed", seed, 0, MAX_SEED)
+        super().__init__(KeySampleBank(samples, moment(k), seed), {"samples": samples, "k": float(k), "seed": seed})
+
+    def estimate(self, confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
+        """F_k: the sum over the keys of their count to the power `k`, which is above 0 and need not be whole."""
+        return estimate_at(self._report(confidence))
+
+    def entropy(self, confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
+        """The Shannon entropy of the keys, in bits."""
+        return estimate_at(self._bank.report_on(entropy(), 1, share("confidence", confidence)))

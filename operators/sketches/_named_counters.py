@@ -16,6 +16,7 @@ from operators._texts import Texts
 from operators._words import copy_bytes
 from operators.sketches._counter_kernels import Records
 from operators.sketches._counters import Counters
+from operators.sketches._prefetch import prefetch
 from operators.sketches._stored import require_sound, stored_array
 
 _SPARE = 3
@@ -139,6 +140,8 @@ def _name_new(heads: Records, entries: Records, data: Bytes, starts: Ints, lengt
         first = end = head["start"] + head["used"]
         while first > head["start"] and entries[first - 1]["tag"] < 0:
             first -= 1
+            prefetch(data, starts[~entries[first]["tag"]])
+            prefetch(lengths, ~entries[first]["tag"])
         for entry in entries[first:end]:
             row, tag = ~entry["tag"], names.used[0]
             at = names.offsets[tag]
