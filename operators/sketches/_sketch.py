@@ -5,7 +5,7 @@ the constructor with them, so they must fix the layout by themselves: a size, ne
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -73,6 +73,10 @@ class Sketch(ABC, Generic[_Bank]):
 
     def update(self, keys: Iterable[object], weights: Iterable[float] | None = None) -> None:
         """Fold in a list, a NumPy array or an Arrow array of keys. Nulls are skipped. On an error nothing changes."""
+        if weights is None and _is_plain_strings(keys):
+            for batch in _string_batches(keys):
+                self._fold(batch, None)
+            return
         texts = _as_texts(keys)
         present = texts.present()
         numbers = None
@@ -149,6 +153,25 @@ class MergeableSketch(Sketch[_Bank]):
     def _require_alike(self, other: Self, verb: str) -> None:
         if not isinstance(other, Sketch) or (other._FAMILY, other._parameters) != (self._FAMILY, self._parameters):
             raise ValueError(f"cannot {verb} {self!r} with {other!r}: the family, parameters and seed must be equal")
+
+
+def _is_plain_strings(keys: Any) -> bool:
+    import pyarrow as pa
+
+    return isinstance(keys, pa.StringArray | pa.LargeStringArray) and len(keys) > 0 and not keys.null_count
+
+
+def _string_batches(array: Any) -> Iterator[Texts]:
+    """Converted a batch at a time, the spans are still in the cache when they are hashed."""
+    import pyarrow as pa
+
+    _, offset_buffer, text_buffer = array.buffers()
+    kind = np.int32 if pa.types.is_string(array.type) else np.int64
+    offsets = np.frombuffer(offset_buffer, kind, array.offset + len(array) + 1)[array.offset :]
+    data = np.frombuffer(text_buffer or b"", np.uint8)
+    for start in range(0, len(array), _ROWS_AT_ONCE):
+        bounds = offsets[start : start + _ROWS_AT_ONCE + 1].astype(np.int64)
+        yield Texts(data, bounds[:-1], np.diff(bounds))
 
 
 def _as_texts(keys: Any) -> Texts:

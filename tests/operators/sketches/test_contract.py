@@ -121,6 +121,8 @@ def test_every_container_and_spelling_gives_the_same_keys(case):
         [None, math.nan, *keys[:1000].astype(float), *texts[1000:]],
         pa.array(keys),
         pa.array(["left out", None, *texts])[1:],
+        pa.array(["left out", *texts, "left out too"])[1:-1],
+        pa.array([None, *texts], pa.large_string())[1:],
         pa.array(texts).dictionary_encode(),
         pa.chunked_array([texts[:7], texts[7:]]),
     ]

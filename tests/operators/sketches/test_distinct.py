@@ -105,3 +105,10 @@ def test_memory_stays_under_the_ceiling_as_groups_fill_unevenly(sketch, group_co
     for batch in np.array_split(np.arange(rows), 200):
         bank.update(groups[batch], group_count, keys.take(batch), None)
         assert bank.nbytes <= group_count * bank.group_ceiling
+
+
+@pytest.mark.parametrize("keys", [["", ""], [str(key) for key in range(140_000)]], ids=["no text", "three batches"])
+def test_every_string_of_an_arrow_array_is_taken_once(keys):
+    sketch = fed(TugOfWar(), pa.array(keys))
+    sketch.update(keys, [-1] * len(keys))
+    assert astuple(sketch.estimate()) == (0, 0, 0)

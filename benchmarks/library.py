@@ -1,0 +1,76 @@
+"""Batch updates from an Arrow array of strings, against the `datasketches` package's loop over the same keys.
+
+Their loop is given a list of Python strings that is ready made, and runs inside `map`, so it is timed at its best.
+"""
+
+import argparse
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import datasketches
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from benchmarks.accuracy.inputs import Stream, uniform, zipf
+from benchmarks.accuracy.part import Table
+from operators.sketches import FmPlus, HeavyHitters, Hll
+
+_TARGET = 5
+_KEYS = 500_000
+_LG_K = 12
+
+_PAIRS: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
+    "`FmPlus`, Theta": (lambda: FmPlus(2**_LG_K + 1), lambda: datasketches.update_theta_sketch(_LG_K)),
+    "`Hll`, HLL_8": (lambda: Hll(2**_LG_K), lambda: datasketches.hll_sketch(_LG_K, datasketches.HLL_8)),
+    # Their table of 2^10 slots holds 768 keys.
+    "`HeavyHitters`, frequent items": (lambda: HeavyHitters(768), lambda: datasketches.frequent_strings_sketch(10)),
+}
+
+
+def _ours(sketch: Any, keys: pa.Array) -> None:
+    sketch.update(keys)
+    sketch.estimate()
+
+
+def _theirs(sketch: Any, keys: list[str]) -> None:
+    deque(map(sketch.update, keys), 0)
+
+
+def _nanoseconds(feed: Callable[[Any, Any], None], sketch: Any, keys: Any) -> float:
+    began = time.process_time()
+    feed(sketch, keys)
+    return 1e9 * (time.process_time() - began) / len(keys)
+
+
+def _compare(stream: Stream, runs: int) -> list[tuple[str, float, float]]:
+    """The best run of each side. They take turns, so that a busy moment falls on both."""
+    array = pc.binary_join_element_wise("user", stream.strings.cast(pa.string()), "-")
+    strings, found = array.to_pylist(), []
+    for name, (ours, theirs) in _PAIRS.items():
+        _ours(ours(), array)  # Compiles the kernels.
+        times = [(_nanoseconds(_ours, ours(), array), _nanoseconds(_theirs, theirs(), strings)) for _ in range(runs)]
+        found.append((name, min(mine for mine, _ in times), min(other for _, other in times)))
+    return found
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks.library", description=__doc__)
+    parser.add_argument("--rows", type=int, default=2_000_000)
+    parser.add_argument("--runs", type=int, default=5)
+    options = parser.parse_args(arguments)
+    if min(options.rows, options.runs) < 1:
+        parser.error("--rows and --runs must be at least 1")
+    streams = (uniform(_KEYS, options.rows), zipf(1.2, _KEYS, options.rows))
+    found = [(stream.name, *pair) for stream in streams for pair in _compare(stream, options.runs)]
+    rows = [[name, keys, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}"] for keys, name, ours, theirs in found]
+    print(Table("library", ["Sketches", "Keys", "Ours, ns a key", "Theirs", "Times faster"], rows).markdown())
+    slow = [f"{name} on {keys}" for keys, name, ours, theirs in found if theirs < _TARGET * ours]
+    print(f"Under {_TARGET} times faster: {'; '.join(slow)}" if slow else f"All are at least {_TARGET} times faster.")
+    return 1 if slow else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
