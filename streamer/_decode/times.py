@@ -18,9 +18,9 @@ AUTO = "auto"
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)(?!\d)(?:(\D{1,2})\d\d?:\d\d(:\d\d)?)?")
-_SHORT_YEAR = re.compile(r"(\w+, )?\d\d?[-/ ][A-Za-z]+[-/ ]\d\d(?![\d])(?!:\d\d:\d\d$)")
+_SHORT_YEAR = re.compile(r"(\w+, )?\d\d?[-/ ][A-Za-z]+[-/ ]\d\d(?!\d)")
 _NO_YEAR = re.compile(r"([A-Za-z]+,? +){1,2}\d\d? +\d\d?:[\d:.,]+|(\d\d? [A-Za-z]+ )?\d\d?:[\d:.,]+")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?", re.ASCII)
 _LONGEST_TIME = 200
 
 

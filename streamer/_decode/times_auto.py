@@ -7,9 +7,14 @@
 Each text is read on its own, so a topic may mix forms, and no result depends on the records before it.
 """
 
+from typing import Any
+
+import numpy as np
+
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._time import NO_TIME
+from operators._words import WORD, load_word
 from streamer._decode.times_epoch import ANY_UNIT, any_epoch, plain_epoch
 from streamer._decode.times_pieces import (
     AM,
@@ -24,6 +29,7 @@ from streamer._decode.times_pieces import (
     PM,
     POINT,
     SPACE,
+    ZERO,
     four_digits,
     fraction,
     instant,
@@ -34,6 +40,7 @@ from streamer._decode.times_pieces import (
     on_twelve_hour_clock,
     one_or_two_digits,
     peek,
+    short_month_name,
     skip_spaces,
     time_of_day,
     two_digits,
@@ -42,7 +49,8 @@ from streamer._decode.times_pieces import (
     zone,
 )
 
-_SLASH, _EQUALS, _LOWER_M, _LOWER_T, _UPPER_Z = b"/=mtZ"
+_SLASH, _EQUALS, _LOWER_M, _LOWER_T, _UPPER_T, _UPPER_Z = b"/=mtTZ"
+_CR, _LF = b"\r\n"
 _OPEN_ROUND, _CLOSE_ROUND, _OPEN_SQUARE, _CLOSE_SQUARE = b"()[]"
 
 
@@ -54,7 +62,9 @@ def read_any_form(data: Bytes, starts: Ints, lengths: Ints, times: Ints, zones: 
         at, end = starts[row], starts[row] + lengths[row]
         time, known = plain_epoch(data, at, end, ANY_UNIT), KNOWN_OFFSET
         if time == NO_TIME:
-            time, known = _written(data, at, end)
+            time, known = _full_width(data, at, end)
+            if time == NO_TIME:
+                time, known = _written(data, at, end)
             if time == NO_TIME:
                 time, known = any_epoch(data, at, end, ANY_UNIT), KNOWN_OFFSET
             elif known != KNOWN_OFFSET:
@@ -64,12 +74,66 @@ def read_any_form(data: Bytes, starts: Ints, lengths: Ints, times: Ints, zones: 
     return local
 
 
+def _shape(text: bytes) -> tuple[np.uint64, np.uint64]:
+    """For `_fitted`: eight bytes in which 0 stands for any digit and ? for any ASCII character."""
+    slack = [{ZERO: 9, ord("?"): 0x7F}.get(byte, 0) for byte in text]
+    return np.uint64(int.from_bytes(text, "little")), np.uint64(int.from_bytes([0x7F - n for n in slack], "little"))
+
+
+_ISO_MONTH, _ISO_DAY, _CLOCK = _shape(b"0000-00-"), _shape(b"00?00:00"), _shape(b"00:00:00")
+_APACHE_DAY, _APACHE_YEAR = _shape(b"00/???/0"), _shape(b"0000:00:")
+_ISO_BYTES, _APACHE_BYTES = len("2024-03-04T10:05:03"), len("04/Mar/2024:10:05:03")
+_HIGH_BITS = np.uint64(0x8080808080808080)
+
+
 @inline
+def _fitted(data: Bytes, at: int, shape: tuple[np.uint64, np.uint64]) -> tuple[Any, np.uint64]:
+    """Whether eight bytes have a shape, and a word in which each of their digits is its value."""
+    digits = load_word(data, at) ^ shape[0]
+    return not (digits | digits + shape[1]) & _HIGH_BITS, digits
+
+
+@inline
+def _pair(digits: np.uint64, at: int) -> Any:
+    pair = np.int64(digits >> np.uint64(8 * at))
+    return (pair & 0xFF) * 10 + (pair >> 8 & 0xFF)
+
+
+@inline
+def _full_width(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """The usual spellings of ISO 8601 and Apache's form, a word at a time. NO_TIME leaves a text to `_written`."""
+    if end - at < _ISO_BYTES:
+        return NO_TIME, NO_ZONE
+    fits, head = _fitted(data, at, _ISO_MONTH)
+    if fits:
+        fits, rest = _fitted(data, at + 8, _ISO_DAY)
+        fits &= peek(data, at + 10, end) == _UPPER_T or peek(data, at + 10, end) == SPACE
+        at, year, month, day = at + _ISO_BYTES, _pair(head, 0) * 100 + _pair(head, 2), _pair(head, 5), _pair(rest, 0)
+    else:
+        (day_fits, head), (year_fits, rest) = _fitted(data, at, _APACHE_DAY), _fitted(data, at + 7, _APACHE_YEAR)
+        if not (day_fits and year_fits and end - at >= _APACHE_BYTES):
+            return NO_TIME, NO_ZONE
+        fits, month = True, short_month_name(load_word(data, at + 3))
+        at, year, day = at + _APACHE_BYTES, _pair(rest, 0) * 100 + _pair(rest, 2), _pair(head, 0)
+    clock_fits, clock = _fitted(data, at - WORD, _CLOCK)
+    thousandths = ahead = 0
+    if peek(data, at, end) == POINT:
+        at, thousandths = fraction(data, at + 1, end)
+    known = NO_ZONE if at == end else KNOWN_OFFSET
+    if peek(data, at, end) == _UPPER_Z:
+        at += 1
+    elif at < end:
+        at, ahead = offset(data, at + (peek(data, at, end) == SPACE), end)
+    time = instant(year, month, day, time_of_day(_pair(clock, 0), _pair(clock, 3), _pair(clock, 6), thousandths))
+    return time - ahead if fits and clock_fits and at == end and time != NO_TIME else NO_TIME, known
+
+
+@kernel
 def _written(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    while end > at and peek(data, end - 1, end) in (SPACE, _CR, _LF):
+        end -= 1
     if not is_digit(peek(data, at, end)):
         at, end = _without_wrapping(data, at, end)
-    while end > at and peek(data, end - 1, end) <= SPACE:
-        end -= 1
     if is_letter(peek(data, at, end)):
         at, year, month, day = _month_first(data, at, end)
     elif is_digit(peek(data, at + 1, end)) and is_digit(peek(data, at + 2, end)):
@@ -79,22 +143,12 @@ def _written(data: Bytes, at: int, end: int) -> tuple[int, int]:
     if at == end:
         return instant(year, month, day, 0), NO_ZONE
     at, hour, minute, second, thousandths = _clock(data, _past_date(data, at, end), end)
-    ahead, known = 0, KNOWN_OFFSET
-    if at == end:
-        known = NO_ZONE
-    elif at + 1 == end and peek(data, at, end) == _UPPER_Z:
-        at = end
-    else:
-        after, ahead = offset(data, at + (peek(data, at, end) == SPACE), end)
-        if after == end:
-            at = end
-        else:
-            at, year, hour, ahead, known = _longer_ending(data, at, end, year, hour)
+    at, year, hour, ahead, known = _ending(data, at, end, year, hour)
     time = instant(year, month, day, time_of_day(hour, minute, second, thousandths)) if at == end else NO_TIME
     return time if time == NO_TIME else time - ahead, known
 
 
-@kernel
+@inline
 def _without_wrapping(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Without spaces, the brackets of a log line, and the day of the week."""
     at = skip_spaces(data, at, end)
@@ -132,7 +186,7 @@ def _day_first(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
     return at, year, month, day
 
 
-@kernel
+@inline
 def _month_first(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
     """The year is zero if it does not follow the day. Then it may still end the text."""
     at, month = month_name(data, at, end)
@@ -161,8 +215,8 @@ def _clock(data: Bytes, at: int, end: int) -> tuple[int, int, int, int, int]:
     return at, hour, minute, second, thousandths
 
 
-@kernel
-def _longer_ending(data: Bytes, at: int, end: int, year: int, hour: int) -> tuple[int, int, int, int, int]:
+@inline
+def _ending(data: Bytes, at: int, end: int, year: int, hour: int) -> tuple[int, int, int, int, int]:
     """AM or PM, a zone, and the year if it is still missing. Returns the position, year, hour, offset and zone."""
     after, half = word(data, skip_spaces(data, at, end), end)
     if half in (AM, PM):
@@ -183,7 +237,7 @@ def _is_remark(data: Bytes, at: int, end: int) -> bool:
     first, last = peek(data, at, end), peek(data, end - 1, end)
     if (first, last) in ((_OPEN_ROUND, _CLOSE_ROUND), (_OPEN_SQUARE, _CLOSE_SQUARE)):
         return True
-    if peek(data, at - 1, end) != SPACE:
+    if peek(data, at - 1, end) != SPACE or not is_digit(peek(data, at - 2, end)):
         return False
     at, name = offset(data, at, end) if first in (PLUS, MINUS) else word(data, at, end)
     has_uptime = (peek(data, at, end), peek(data, at + 1, end), peek(data, at + 2, end)) == (SPACE, _LOWER_M, _EQUALS)

@@ -54,7 +54,7 @@ def plain_epoch(data: Bytes, at: int, end: int, unit: int) -> int:
     else:
         second = load_word(data, at + WORD) ^ _ZEROS
     kept = digits + _MILLISECONDS - (_unit_of(digits) if unit == ANY_UNIT else unit)
-    if _has_other_than_digits(second | last) or not WORD < kept < _LATEST_DIGITS:
+    if _has_other_than_digits(second) or _has_other_than_digits(last) or not WORD < kept < _LATEST_DIGITS:
         return NO_TIME
     return int(_value(first) * _POWERS[np.uint64(kept - WORD)] + _value(second << np.uint64(8 * (2 * WORD - kept))))
 

@@ -108,7 +108,7 @@ def _follow(data: Bytes, at: int, end: int, steps: Ints, fields: Ints) -> tuple[
             at = at + 1 if byte == step or (is_letter(byte) and byte ^ LOWER_CASE == step) else FAILED
         elif step != _FIELD + _ZONE:
             at = _read_field(data, at, end, step - _FIELD, fields)
-        elif known == KNOWN_OFFSET:
+        elif known == KNOWN_OFFSET and is_letter(peek(data, at, end)):
             at = zone(data, at, end)[0]  # With both %z and %Z, the offset decides.
         else:
             at, ahead, known = zone(data, at, end)

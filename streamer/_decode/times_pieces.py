@@ -32,11 +32,13 @@ def pack(word: str) -> int:
 
 
 def _names(words: str) -> Ints:
-    """The short forms, then the long ones."""
+    """Each word cut to three letters, then to four (`Sept`, `Tues`), then whole."""
     return np.array([pack(word[:length]) for length in (3, 4, None) for word in words.split()])
 
 
-_MONTHS = _names("January February March April May June July August September October November December")
+_MONTH_NAMES = "January February March April May June July August September October November December"
+_MONTHS = _names(_MONTH_NAMES)
+_SHORT_MONTHS = np.array([int.from_bytes(name[:3].encode(), "little") for name in _MONTH_NAMES.split()])
 _WEEKDAYS = _names("Monday Tuesday Wednesday Thursday Friday Saturday Sunday")
 _UNIVERSAL = tuple(map(pack, ("Z", "UTC", "GMT", "UT")))
 AM, PM = pack("AM"), pack("PM")
@@ -121,6 +123,15 @@ def month_name(data: Bytes, at: int, end: int) -> tuple[int, int]:
         if _MONTHS[index] == name:
             return at, index % 12 + 1
     return FAILED, 0
+
+
+@inline
+def short_month_name(letters: np.uint64) -> int:
+    """The month that a word's first three bytes name, as in `Mar`, or zero."""
+    month = 0
+    for index in range(12):
+        month += (index + 1) * (_SHORT_MONTHS[index] == np.int64(letters) & 0xFFFFFF)
+    return month
 
 
 @inline
