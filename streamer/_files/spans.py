@@ -1,0 +1,47 @@
+"""Where the records of a chunk of text lie, as both ways of cutting it note them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from operators._arrays import Bytes, Ints
+from operators._texts import Texts
+from streamer._limits import MEBIBYTE, RECORD_BYTES
+from streamer._records import Outcome, Records, Unreadable
+
+TAB, LF, CR, SPACE = b"\t\n\r "
+BYTE_ORDER_MARK = (0xEF, 0xBB, 0xBF)
+
+# Shorter records fill the arrays before the chunk ends, which then gives several batches.
+_SHORT_RECORD = 32
+
+
+class Spans(NamedTuple):
+    starts: Ints
+    lengths: Ints
+    lines: Ints
+
+    def records(self, data: Bytes, rows: int) -> Records:
+        starts, lengths, lines = (column[:rows] for column in self)
+        fits = lengths <= RECORD_BYTES
+        if fits.all():
+            return Records(Texts(data, starts, lengths), lines)
+        unreadable = [_too_large(line) for line in lines[~fits].tolist()]
+        return Records(Texts(data, starts[fits], lengths[fits]), lines[fits], unreadable=unreadable)
+
+
+def spans_for(text_bytes: int) -> Spans:
+    return Spans(*np.empty((3, text_bytes // _SHORT_RECORD + 64), np.int64))
+
+
+def too_large(line: int) -> Records:
+    return only_unreadable([_too_large(line)])
+
+
+def only_unreadable(unreadable: Sequence[Unreadable]) -> Records:
+    return Records(Texts.from_bytes([]), np.empty(0, np.int64), unreadable=unreadable)
+
+
+def _too_large(line: int) -> Unreadable:
+    return Unreadable(line, 1, Outcome.TOO_LARGE, f"the record is longer than {RECORD_BYTES // MEBIBYTE} MiB")
