@@ -203,7 +203,8 @@ class _Part:
         self.damaged: dict[int, str] = {}
 
     def contents(self) -> Bytes:
-        return _read_only(self._buffer[: self._used])
+        """Even an empty view would keep the whole buffer, which a refused batch may have filled."""
+        return _read_only(self._buffer[: self._used] if self._used else b"")
 
     def fill(self) -> int:
         """Decompress, and return how many batches came before the first that found no room."""

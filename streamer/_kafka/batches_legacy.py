@@ -1,13 +1,12 @@
-"""The message formats from before Kafka 0.11, which old logs may still hold. They are read one record at a time."""
+"""The message formats from before Kafka 0.11, which old logs may still hold. They are read one record at a time.
 
-import struct
+aiokafka's readers of them trust the lengths that they read, and decompress without a limit.
+"""
+
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-
-# The compiled twin of this class trusts the lengths that it reads.
-from aiokafka.record.legacy_records import _LegacyRecordBatchPy
 
 from operators._texts import Texts
 from operators._time import END_OF_TIME, NO_TIME
@@ -18,7 +17,7 @@ from streamer._limits import DECOMPRESSED_BATCH_BYTES
 from streamer._records import Records
 
 _ATTRIBUTES = MAGIC + 1
-_TIME_BYTES = 8
+_OFFSET_BYTES, _TIME_BYTES, _LENGTH_BYTES = 8, 8, 4
 
 
 class Message(NamedTuple):
@@ -29,7 +28,7 @@ class Message(NamedTuple):
 
 
 def read_messages(batch: memoryview) -> list[Message]:
-    """A message, or those that it wraps. We unwrap it ourselves, because aiokafka decompresses without a limit."""
+    """A message, or those that it wraps."""
     outer, magic, attributes = _read_message(batch), batch[MAGIC], batch[_ATTRIBUTES]
     if not attributes & CODEC:
         return [outer]
@@ -59,7 +58,7 @@ def as_records(messages: list[Message], wanted: Wanted) -> Records:
 
 def _split(contents: memoryview, magic: int) -> Iterator[memoryview]:
     while contents:
-        end = FRAME + int.from_bytes(contents[FRAME - 4 : FRAME], "big")
+        end = FRAME + int.from_bytes(contents[_OFFSET_BYTES:FRAME], "big")
         if not SHORTEST_MESSAGE <= end <= len(contents) or contents[MAGIC] != magic or contents[_ATTRIBUTES] & CODEC:
             raise DamagedError("the messages that it wraps are damaged")
         yield contents[:end]
@@ -67,14 +66,21 @@ def _split(contents: memoryview, magic: int) -> Iterator[memoryview]:
 
 
 def _read_message(message: memoryview) -> Message:
-    plain = bytearray(message)
-    plain[_ATTRIBUTES] &= ~CODEC
-    try:
-        record: Any = next(iter(_LegacyRecordBatchPy(plain, message[MAGIC])))
-    except struct.error:
-        raise DamagedError("a message is cut off") from None
-    size = SHORTEST_MESSAGE + message[MAGIC] * _TIME_BYTES + len(record.key or b"") + len(record.value or b"")
-    if size != len(message):
+    at, time = _ATTRIBUTES + 1, -1
+    if message[MAGIC]:
+        at, time = at + _TIME_BYTES, int.from_bytes(message[at : at + _TIME_BYTES], signed=True)
+    at, key = _sized(message, at)
+    at, value = _sized(message, at)
+    if at != len(message):
         raise DamagedError("a message's lengths do not add up")
-    time = NO_TIME if record.timestamp is None or record.timestamp < 0 else min(record.timestamp, END_OF_TIME)
-    return Message(record.offset, time, record.key, record.value)
+    offset = int.from_bytes(message[:_OFFSET_BYTES], signed=True)
+    return Message(offset, NO_TIME if time < 0 else min(time, END_OF_TIME), key, value)
+
+
+def _sized(message: memoryview, at: int) -> tuple[int, bytes | None]:
+    """The position after a length and its bytes, which lies past the end if anything is amiss, and the bytes."""
+    start = at + _LENGTH_BYTES
+    length = int.from_bytes(message[at:start], signed=True)
+    if length < 0:
+        return (start if length == -1 else len(message) + 1), None
+    return start + length, bytes(message[start : start + length])
