@@ -9,7 +9,7 @@ Normal bounds alone would miss too often, so they leave room for two more things
 - The rows of a key before its earliest sample are geometric in number. Where a few keys carry the sum, the error has
   that long tail.
 - Any ln(2 / delta) / p rows can escape the sample whole, and leave no trace in the variance. They may be one key, as
-  matters for k > 1, or many, as matters for k < 1.
+  matters for k > 1, or many, as matters for k < 1. If g may jump, they may also be the very rows at which it does.
 """
 
 import math
@@ -24,6 +24,7 @@ from operators.sketches._targets import Target
 
 _KEY_SIZES = np.linspace(0, 1, 9)
 """The sizes of key that rows which escaped are tried as, in powers of their number."""
+_COUNTS_AT_ONCE = 1 << 16
 
 
 class Sample(NamedTuple):
@@ -55,7 +56,7 @@ class _Keys(NamedTuple):
         return np.bincount(self.groups, self.repeats * values, self.group_count).astype(np.float64)
 
 
-def earliest_sample_report(sample: Sample, target: Target, confidence: float) -> Report:
+def earliest_sample_report(sample: Sample, target: Target, confidence: float, *, may_jump: bool = False) -> Report:
     keys, lengths = _Keys.of(sample), sample.lengths.astype(np.float64)
     sizes = np.bincount(sample.groups, minlength=len(lengths))
     # A sum may overflow. The target turns the bounds that then come out as NaN into the widest that it knows.
@@ -63,7 +64,7 @@ def earliest_sample_report(sample: Sample, target: Target, confidence: float) ->
         seen = keys.total(target.g(keys.counts))
         bounded = [seen] * 3
         if (sizes < lengths).any():
-            sampled = _extrapolated(keys, seen, lengths, np.maximum(sizes, 1), target, (1 - confidence) / 2)
+            sampled = _extrapolated(keys, seen, lengths, np.maximum(sizes, 1), target, (1 - confidence) / 2, may_jump)
             bounded = [np.where(sizes < lengths, values, seen) for values in sampled]
     estimate, lower, upper = bounded
     return Report(*target.finish(estimate, lower, upper, lengths))
@@ -78,7 +79,7 @@ def textbook_estimates(sample: Sample, target: Target) -> Floats:
 
 
 def _extrapolated(
-    keys: _Keys, seen: Floats, lengths: Floats, sizes: Ints, target: Target, tail: float
+    keys: _Keys, seen: Floats, lengths: Floats, sizes: Ints, target: Target, tail: float, may_jump: bool
 ) -> tuple[Floats, Floats, Floats]:
     weight = np.maximum(lengths / sizes, 1)
     steps = target.step(keys.counts)
@@ -97,10 +98,20 @@ def _extrapolated(
     skew_up, skew_down = (skew * keys.total(np.maximum(side * scaled, 0) ** 3) for side in (1, -1))
 
     escaped = np.minimum(np.ceil(-math.log(tail) * weight), lengths - keys.total(keys.counts))
-    key_sizes = np.ceil(np.maximum(escaped, 1)[:, np.newaxis] ** _KEY_SIZES)
-    worth = target.g(key_sizes) / key_sizes
+    if may_jump:
+        worth = _extreme_steps(target, int(keys.counts.max() + escaped.max()))[np.newaxis]
+    else:
+        key_sizes = np.ceil(np.maximum(escaped, 1)[:, np.newaxis] ** _KEY_SIZES)
+        worth = target.g(key_sizes) / key_sizes
     # The estimate took those rows to be worth the mean step, so that much may be too much.
     mean_step = step_sum / sizes
     room_up = escaped * (np.maximum(worth.max(axis=1), 0) - np.minimum(mean_step, 0))
     room_down = escaped * (np.maximum(mean_step, 0) - np.minimum(worth.min(axis=1), 0))
     return estimate, estimate - reach - skew_down - room_down, estimate + reach + skew_up + room_up
+
+
+def _extreme_steps(target: Target, most: int) -> Floats:
+    """Among them, the least and the greatest step of g at the counts up to `most`."""
+    starts = range(1, most + 1, _COUNTS_AT_ONCE)
+    runs = (target.step(np.arange(start, min(start + _COUNTS_AT_ONCE, most + 1), dtype=np.float64)) for start in starts)
+    return np.ravel([(steps.min(), steps.max()) for steps in runs])

@@ -109,15 +109,16 @@ class Reservoir(Sketch[_OneReservoir]):
 
     def entropy(self, confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
         """The Shannon entropy of the keys, in bits."""
-        return self._estimate_of(entropy(), confidence)
+        return self._estimate_of(entropy(), confidence, may_jump=False)
 
     def sum_of(self, g: Callable[[Floats], Any], confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
         """The sum over the keys of g(count). `g` takes an array of counts, and g(0) is taken to be 0."""
-        return self._estimate_of(summed(g), confidence)
+        return self._estimate_of(summed(g), confidence, may_jump=True)
 
     def textbook(self, g: Callable[[Floats], Any] | None = None) -> float:
         """The unbiased and noisier estimate of F_k, or of the sum of g: the samples' mean of m * (g(R) - g(R - 1))."""
         return float(textbook_estimates(self._bank.sample(), self._bank.target if g is None else summed(g))[0])
 
-    def _estimate_of(self, target: Target, confidence: float) -> Estimate:
-        return estimate_at(earliest_sample_report(self._bank.sample(), target, share("confidence", confidence)))
+    def _estimate_of(self, target: Target, confidence: float, *, may_jump: bool) -> Estimate:
+        confidence = share("confidence", confidence)
+        return estimate_at(earliest_sample_report(self._bank.sample(), target, confidence, may_jump=may_jump))

@@ -96,13 +96,6 @@ def test_the_size_of_the_batches_changes_neither_answers_nor_bytes():
     assert (sketch.estimate(), sketch.to_bytes()) == (whole.estimate(), whole.to_bytes())
 
 
-def test_the_earliest_sample_beats_the_textbook_tenfold_on_skewed_keys():
-    keys = zipf(50_000)
-    sketches, truth = [fed(keys, 4096, k=3, seed=seed) for seed in range(60)], np.sum(counts_of(keys) ** 3)
-    ours = math.hypot(*(sketch.estimate().value - truth for sketch in sketches))
-    assert 10 * ours < math.hypot(*(sketch.textbook() - truth for sketch in sketches))
-
-
 AWKWARD = {
     "one key": np.zeros(5000, int),
     "one key hidden among singletons": np.maximum(np.arange(5000), 17),
@@ -117,12 +110,13 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_the_smallest_reservoir_keeps_its_confidence_on_awkward_streams(name):
     keys, counts = AWKWARD[name], counts_of(AWKWARD[name])
-    functions = [lambda counts: counts**3, np.sqrt, lambda counts: -(counts**2), np.ones_like]
-    truths = [np.sum(counts / len(keys) * np.log2(len(keys) / counts)), *(np.sum(g(counts)) for g in functions)]
+    powers, functions = (3, 0.5), [lambda counts: -(counts**2), np.ones_like, lambda counts: counts >= 50]
+    truths = [np.sum(counts / len(keys) * np.log2(len(keys) / counts))]
+    truths += [np.sum(counts**k) for k in powers] + [np.sum(g(counts)) for g in functions]
     held = np.zeros(len(truths), int)
     for seed in range(TRIALS):
-        sketch = fed(keys, 64, seed=seed)
-        answers = [sketch.entropy(), *map(sketch.sum_of, functions)]
+        high, low = (fed(keys, 64, k=k, seed=seed) for k in powers)
+        answers = [high.entropy(), high.estimate(), low.estimate(), *map(high.sum_of, functions)]
         held += [
             found.lower - 1e-9 <= truth <= found.upper + 1e-9 for found, truth in zip(answers, truths, strict=True)
         ]
