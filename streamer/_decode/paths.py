@@ -5,6 +5,10 @@ from collections.abc import Iterator
 from operators._fields import Field
 
 Steps = tuple[str | int, ...]
+Wanted = frozenset[Steps]
+"""The paths that are wanted inside a value. The one with no steps wants all of it."""
+
+EVERYTHING: Wanted = frozenset([()])
 
 _MISSING = object()
 _SUGGESTED_FIELDS = 1000
@@ -30,6 +34,14 @@ def routes(steps: Steps) -> Iterator[Steps]:
     for step, rest in first_steps(steps):
         for route in routes(rest):
             yield (step, *route)
+
+
+def wanted_in(wanted: Wanted, key: str) -> Wanted:
+    """What is wanted inside an object's member."""
+    if () in wanted:
+        return EVERYTHING
+    inside = frozenset(rest for steps in wanted for step, rest in first_steps(steps) if step == key)
+    return EVERYTHING if () in inside else inside
 
 
 def value_at(event: object, steps: Steps) -> object:

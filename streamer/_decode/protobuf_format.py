@@ -1,0 +1,145 @@
+"""`format: protobuf`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import orjson
+
+from operators._arrays import Bytes
+from operators._fields import Field
+from operators._options import quoted, unknown
+from operators._texts import NULL, Texts
+from streamer._decode.json_reference import CONFLUENT_PREFIX
+from streamer._decode.paths import Wanted
+from streamer._decode.registry import Registry, Source
+from streamer._decode.schema_decoder import RegistrySchemas, SchemaDecoder
+from streamer._decode.schema_options import SchemaOptions
+from streamer._records import Outcome
+
+_REMEDY = "this needs the protobuf extra. Install sketch-streamer again with it, as in: pip install '.[protobuf]'"
+
+try:
+    from google.protobuf import json_format, message_factory
+    from google.protobuf.descriptor_pb2 import FileDescriptorProto
+    from google.protobuf.message import DecodeError
+
+    from streamer._decode.protobuf_schema import from_file, from_registry
+    from streamer._decode.protobuf_values import Convert, Converters, as_json
+except ImportError as error:
+    raise ImportError(_REMEDY) from error
+
+_FIRST_MESSAGE = b"\0"
+_BAD_VALUE = (DecodeError, json_format.Error, orjson.JSONEncodeError, ValueError, OverflowError, AttributeError)
+
+Reader = tuple[Callable[[bytes], object], Convert]
+
+
+class ProtobufDecoder(SchemaDecoder):
+    """Raises ValueError if a file of `schema` is unusable."""
+
+    def __init__(self, fields: Sequence[Field], schema: SchemaOptions) -> None:
+        if find_spec("grpc_tools") is None:
+            raise ImportError(_REMEDY)
+        if schema.file is None:
+            super().__init__(fields, RegistrySchemas(Registry(schema, "PROTOBUF"), _registered))
+            return
+        try:
+            message = _chosen(from_file(schema.file), schema.message)
+        except ValueError as error:
+            raise ValueError(f"{schema.file}: {error}") from None
+        super().__init__(fields, _ProtobufSchema(message.file, message))
+
+
+def _registered(sources: list[Source]) -> "_ProtobufSchema":
+    return _ProtobufSchema(from_registry(sources), None)
+
+
+def _chosen(files: list[Any], name: str | None) -> Any:
+    candidates = list(files[-1].message_types_by_name.values())
+    if name is not None:
+        messages = [message for file in files for _, message in _messages(file)]
+        candidates = [one for one in messages if one.full_name == name.removeprefix(".")]
+        candidates = candidates or [one for one in messages if one.full_name.endswith(f".{name}")]
+        if not candidates:
+            raise ValueError(unknown("message", name, [one.full_name for _, one in _messages(files[-1])]))
+    if not candidates:
+        raise ValueError("it defines no message")
+    if len(candidates) > 1:
+        raise ValueError(f"set schema.message to one of {', '.join(quoted(one.full_name) for one in candidates)}")
+    return candidates[0]
+
+
+def _messages(file: Any) -> Iterator[tuple[bytes, Any]]:
+    """Each message with its indexes, as a record writes them: their count, then each, as zigzag varints."""
+    # The descriptor's own mapping does not promise the order of the source.
+    order = [message.name for message in FileDescriptorProto.FromString(file.serialized_pb).message_type]
+    pending = [([index], file.message_types_by_name[name]) for index, name in enumerate(order)]
+    for indexes, message in pending:
+        if not message.GetOptions().map_entry:
+            yield b"".join(_varint(2 * number) for number in [len(indexes), *indexes]), message
+        pending += [([*indexes, index], nested) for index, nested in enumerate(message.nested_types)]
+
+
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
+
+
+class _ProtobufSchema:
+    """With `local`, every payload is that message. Otherwise each starts with the indexes of its own."""
+
+    def __init__(self, file: Any, local: Any) -> None:
+        messages = dict(_messages(file))
+        if first := messages.get(b"\2\0"):
+            messages[_FIRST_MESSAGE] = first
+        self._messages = {key: one for key, one in messages.items() if not local or one.full_name == local.full_name}
+        self._longest_indexes = max(map(len, self._messages), default=0)
+        self._local = local
+        self._converters = Converters()
+
+    def transcribe(self, payloads: Texts, wanted: Wanted) -> tuple[Bytes, Texts]:
+        packed = payloads.packed()
+        data, ends = packed.data.tobytes(), (packed.starts + packed.lengths).tolist()
+        texts: list[bytes | None] = []
+        readers: dict[str, Reader] = {}
+        # Most records start as the one before them did. No prefix at all is no such guide: a zero may follow.
+        prefix: bytes | None = None
+        for start, end in zip(packed.starts.tolist(), ends, strict=True):
+            if prefix is None or not (data.startswith(prefix, start, end) if prefix else start == end or data[start]):
+                prefix, message = self._message_of(data[start:end])
+                if prefix is None:
+                    texts.append(None)
+                    continue
+                if message.full_name not in readers:
+                    readers[message.full_name] = self._reader(message, wanted)
+                parse, convert = readers[message.full_name]
+            try:
+                texts.append(as_json(convert(parse(data[start + len(prefix) : end]))))
+            except _BAD_VALUE:
+                texts.append(None)
+        column = Texts.from_bytes(texts)
+        return np.where(column.lengths == NULL, Outcome.MALFORMED, Outcome.PROCESSED).astype(np.uint8), column
+
+    def explain(self, payload: bytes) -> str:
+        prefix, message = self._message_of(payload)
+        if prefix is None:
+            return f"its prefix names {'another message than the configured one' if self._local else 'no message'}"
+        try:
+            message_factory.GetMessageClass(message).FromString(payload[len(prefix) :])
+        except DecodeError:
+            return f"it is no valid {message.full_name} message"
+        return "it holds a value that its type does not allow, such as a timestamp past the year 9999"
+
+    def _reader(self, message: Any, wanted: Wanted) -> Reader:
+        return message_factory.GetMessageClass(message).FromString, self._converters.of_message(message, wanted)
+
+    def _message_of(self, payload: bytes) -> tuple[bytes | None, Any]:
+        """What comes before the message, and its type. No message starts with a zero, so a registry's prefix shows."""
+        if self._local and not payload.startswith(b"\0"):
+            return b"", self._local
+        start = CONFLUENT_PREFIX if self._local else 0
+        for end in range(start + 1, start + self._longest_indexes + 1):
+            if message := self._messages.get(payload[start:end]):
+                return payload[:end], message
+        return None, None

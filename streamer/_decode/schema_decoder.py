@@ -1,0 +1,156 @@
+"""What Avro and Protobuf share: find each record's schema, transcribe the record to JSON, and read that.
+
+Paths and the spelling of keys are thus those of JSON by construction. Only the wanted parts are transcribed.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from operators._arrays import Bytes, Ints
+from operators._fields import Field
+from operators._texts import NULL, Texts
+from streamer._decode.decoder import Decoded
+from streamer._decode.json_format import JsonDecoder
+from streamer._decode.json_reference import CONFLUENT_PREFIX
+from streamer._decode.paths import EVERYTHING, Wanted
+from streamer._decode.registry import Registry, RegistryUnavailableError, Source
+from streamer._limits import MEBIBYTE, RECORD_BYTES
+from streamer._records import Outcome
+
+UNKNOWN_SECONDS = 10.0
+"""How long an unusable id is not asked for again. A registry's replica may just not have heard of it yet."""
+LOOK_UP_SECONDS = 2.0
+"""After this much asking for one batch, the daemon gets its turn. The next attempt goes on from there."""
+
+_NO_PREFIX = -1
+
+
+class Schema(Protocol):
+    def transcribe(self, payloads: Texts, wanted: Wanted) -> tuple[Bytes, Texts]:
+        """Each payload's outcome, and its JSON if that is PROCESSED. No payload is null."""
+
+    def explain(self, payload: bytes) -> str:
+        """Why `transcribe` rejects it."""
+
+
+class RegistrySchemas:
+    """The schema of each id, asked for once. `load` raises ValueError for one that is unusable."""
+
+    def __init__(self, registry: Registry, load: Callable[[list[Source]], Schema]) -> None:
+        self._registry = registry
+        self._load = load
+        self._known: dict[int, Schema] = {}
+        self._unusable: dict[int, tuple[float, str]] = {}
+        self._was_interrupted = False
+
+    def learn(self, ids: list[int]) -> None:
+        began = time.monotonic()
+        if not self._was_interrupted:  # Or else a batch with very many bad ids could never be finished.
+            self._unusable = {key: entry for key, entry in self._unusable.items() if entry[0] > began}
+        self._was_interrupted = True
+        for schema_id in ids:
+            if schema_id == _NO_PREFIX or schema_id in self._known or schema_id in self._unusable:
+                continue
+            if time.monotonic() > began + LOOK_UP_SECONDS:
+                raise RegistryUnavailableError("the schema registry is still being asked for these records' schemas")
+            try:
+                self._known[schema_id] = self._load(self._registry.sources(schema_id))
+            except ValueError as error:
+                self._unusable[schema_id] = time.monotonic() + UNKNOWN_SECONDS, str(error)
+        self._was_interrupted = False
+
+    def get(self, schema_id: int) -> Schema | None:
+        return self._known.get(schema_id)
+
+    def explain(self, schema_id: int) -> str:
+        if schema_id == _NO_PREFIX:
+            return "it lacks the schema registry's prefix; records without one need schema.file"
+        _, reason = self._unusable.get(schema_id, (0, "the registry has not given it"))
+        return f"it names schema {schema_id}, but {reason}"
+
+
+class SchemaDecoder:
+    """Only `decode` asks the registry. It raises RegistryUnavailableError if it needs a schema and gets no answer."""
+
+    def __init__(self, fields: Sequence[Field], schemas: Schema | RegistrySchemas) -> None:
+        self._json = JsonDecoder(fields)
+        self._wanted = frozenset(field.steps for field in fields)
+        self._schemas = schemas
+
+    def decode(self, values: Texts) -> Decoded:
+        outcomes = np.full(len(values), Outcome.MALFORMED, np.uint8)
+        outcomes[values.lengths == NULL] = Outcome.TOMBSTONE
+        outcomes[values.lengths > RECORD_BYTES] = Outcome.TOO_LARGE
+        starts, lengths = np.zeros(len(values), np.int64), np.full(len(values), NULL, np.int64)
+        buffers, size = [np.empty(0, np.uint8)], 0
+        for schema, records, payloads in self._by_schema(values, np.flatnonzero(outcomes == Outcome.MALFORMED)):
+            outcomes[records], texts = schema.transcribe(payloads, self._wanted)
+            starts[records], lengths[records] = texts.starts + size, texts.lengths
+            buffers.append(texts.data)
+            size += len(texts.data)
+        transcribed = outcomes == Outcome.PROCESSED
+        decoded = self._json.decode(Texts(np.concatenate(buffers), starts, lengths).where(transcribed))
+        return Decoded(np.where(transcribed, decoded.outcomes, outcomes), decoded.records, decoded.columns)
+
+    def explain(self, value: bytes) -> str:
+        if len(value) > RECORD_BYTES:
+            return f"it is larger than {RECORD_BYTES // MEBIBYTE} MiB"
+        schema, payload = self._schema_of(value)
+        if isinstance(schema, str):
+            return schema
+        outcomes, texts = schema.transcribe(Texts.from_bytes([payload]), self._wanted)
+        if outcomes[0] != Outcome.PROCESSED:
+            return schema.explain(payload)
+        if self._json.decode(texts).outcomes[0] == Outcome.PROCESSED:
+            return "it fits its schema"
+        return f"transcribed to JSON, {self._json.explain(texts[0] or b'')}"
+
+    def fields_of(self, value: bytes) -> list[Field]:
+        schema, payload = self._schema_of(value)
+        if isinstance(schema, str):
+            return []
+        outcomes, texts = schema.transcribe(Texts.from_bytes([payload]), EVERYTHING)
+        return self._json.fields_of(texts[0] or b"") if outcomes[0] == Outcome.PROCESSED else []
+
+    def _by_schema(self, values: Texts, records: Ints) -> Iterator[tuple[Schema, Ints, Texts]]:
+        values = values.take(records)
+        if not isinstance(self._schemas, RegistrySchemas):
+            yield self._schemas, records, values
+            return
+        ids = _schema_ids(values)
+        order = np.argsort(ids, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(ids[order])) + 1) if len(ids) else []
+        self._schemas.learn([int(ids[group[0]]) for group in groups])
+        payloads = Texts(values.data, values.starts + CONFLUENT_PREFIX, values.lengths - CONFLUENT_PREFIX)
+        for group in groups:
+            if schema := self._schemas.get(int(ids[group[0]])):
+                yield schema, records[group], payloads.take(group)
+
+    def _schema_of(self, value: bytes) -> tuple[Schema | str, bytes]:
+        """The schema, or why there is none, and the payload."""
+        if not isinstance(self._schemas, RegistrySchemas):
+            return self._schemas, value
+        schema_id = int(_schema_ids(Texts.from_bytes([value]))[0])
+        return self._schemas.get(schema_id) or self._schemas.explain(schema_id), value[CONFLUENT_PREFIX:]
+
+
+def _schema_ids(values: Texts) -> Ints:
+    """The prefix is a zero byte and a big-endian id. No registry gives out a negative one."""
+    long_enough = np.flatnonzero(values.lengths >= CONFLUENT_PREFIX)
+    starts, prefixes = values.starts[long_enough], np.zeros(len(long_enough), np.int64)
+    for index in range(CONFLUENT_PREFIX):
+        prefixes = prefixes << 8 | values.data[starts + index]
+    ids = np.full(len(values), _NO_PREFIX, np.int64)
+    ids[long_enough] = np.where(prefixes < 1 << 31, prefixes, _NO_PREFIX)
+    return ids
+
+
+def read_schema_file(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read it: {error.strerror}") from None

@@ -1,0 +1,17 @@
+from operators._fields import Field
+from operators._texts import Texts
+from streamer._records import Outcome
+
+
+def fields(*names):
+    return [Field.parse(name) for name in names]
+
+
+def read(decoder, records):
+    """For each record, a tuple of texts for each of its events, or its outcome if it was rejected."""
+    decoded = decoder.decode(Texts.from_bytes(records))
+    found = [[] if outcome == Outcome.PROCESSED else Outcome(outcome) for outcome in decoded.outcomes.tolist()]
+    assert decoded.records.tolist() == sorted(decoded.records.tolist())
+    for record, *texts in zip(decoded.records, *(one.to_list() for one in decoded.columns.values()), strict=True):
+        found[record].append(tuple(texts))
+    return found
