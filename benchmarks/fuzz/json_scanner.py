@@ -60,16 +60,20 @@ def run_round(seed: str, counts: Counter[str]) -> None:
     counts.update(referred=decoder.referred)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--inputs", type=int, default=10_000_000)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+def check_bounds() -> None:
     os.environ["NUMBA_BOUNDSCHECK"] = "1"
     import numba
 
     if not numba.config.BOUNDSCHECK:
         sys.exit("Numba was loaded before bounds checks could be turned on")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--inputs", type=int, default=10_000_000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    check_bounds()
     counts: Counter[str] = Counter()
     while counts["inputs"] < arguments.inputs:
         run_round(f"{arguments.seed}/{counts['inputs']}", counts)

@@ -1,0 +1,23 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize(("parser", "inputs"), [("json_scanner", 100_000), ("avro_reader", 30_000)])
+def test_a_parser_agrees_with_its_reference_under_bounds_checks(parser, inputs):
+    run = subprocess.run(
+        [sys.executable, "-m", f"benchmarks.fuzz.{parser}", "--inputs", str(inputs), "--seed", "1"],
+        cwd=Path(__file__).parents[3],
+        env={**os.environ, "NUMBA_BOUNDSCHECK": "1"},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert run.returncode == 0, run.stderr
+    tried, accepted = (int(number.replace(",", "")) for number in re.findall(r"\d[\d,]*", run.stdout)[:2])
+    assert tried >= inputs
+    assert tried / 4 < accepted < tried * 3 / 4
