@@ -5,9 +5,11 @@ A block's typed fields drive its validation, the JSON Schema and the reference p
 
 import difflib
 import json
+import os
 import zoneinfo
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, NoReturn, Self, TypeVar
 
@@ -32,6 +34,7 @@ Location = tuple[str | int, ...]
 _Value = TypeVar("_Value")
 
 _EXPLAINED = "explained"
+_SECRET_BYTES = 1 << 16
 _EXPECTED = {
     "model_type": "keys with values",
     "dict_type": "keys with values",
@@ -63,14 +66,14 @@ def quoted(text: object) -> str:
 
 def nearest(word: object, choices: Iterable[str]) -> str | None:
     by_lower = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    close = difflib.get_close_matches(str(word)[:300].lower(), by_lower, n=1)
     return by_lower[close[0]] if close else None
 
 
 def unknown(kind: str, word: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     close = nearest(word, choices)
-    hint = f'Did you mean "{close}"?' if close else f"Choose from: {', '.join(choices)}."
+    hint = f'Did you mean "{close}"?' if close else f"Choose from: {', '.join(choices) or 'none'}."
     return f"unknown {kind} {quoted(word)}. {hint}"
 
 
@@ -97,16 +100,25 @@ class Options(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _explain_errors(cls, value: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if isinstance(value, dict) and None in value.values():
+            # A block or a list whose lines are all commented out is empty.
+            empty = {field.alias or name for name, field in cls.model_fields.items() if field.default in ({}, [])}
+            value = {key: part for key, part in value.items() if part is not None or key not in empty}
         try:
             return validate(value)
         except ValidationError as failure:
-            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            keys = cls.keys()
             errors = failure.errors()
             # A misspelt key is one mistake, not also a missing key.
             meant = {(nearest(error["loc"][0], keys),) for error in errors if error["type"] == "extra_forbidden"}
             kept = [error for error in errors if error["type"] != "missing" or error["loc"] not in meant]
             refuse_all((error["loc"], _explain(error, keys)) for error in kept)
             raise
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        """As the config spells them."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     def given(self, key: str) -> bool:
         return key in self.model_fields_set
@@ -116,11 +128,16 @@ def _explain(error: ErrorDetails, keys: list[str]) -> str:
     kind, context = error["type"], error.get("ctx", {})
     if kind == "extra_forbidden":
         return unknown("key", error["loc"][-1], keys)
+    if error["input"] is None and (kind in _EXPECTED or kind == "literal_error"):
+        return "has no value"
     if kind == "literal_error":
-        return unknown("value", error["input"], context["expected"].split("'")[1::2])
+        choices = context["expected"].split("'")[1::2]
+        if isinstance(error["input"], Mapping | list) or not choices:
+            return f"expected {' or '.join(choices) or 'true'}"
+        return unknown("value", as_written(error["input"]), choices)
     if kind == "missing":
         return "this key is required"
-    if kind == "too_short":
+    if kind in ("too_short", "string_too_short"):
         return "must not be empty"
     if kind in _EXPECTED:
         return f"expected {_EXPECTED[kind]}"
@@ -154,14 +171,21 @@ def from_text(parse: Callable[[str], _Value]) -> PlainValidator:
 def _not_a_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("expected a number")
+    if isinstance(value, str) and value.endswith("%"):
+        raise ValueError("expected a number. Write a percentage as a fraction, such as 0.02 for 2%")
+    if isinstance(value, Decimal) and value.adjusted() > 300:
+        raise ValueError("is too large")
     return value
+
+
+_zone_names = cache(zoneinfo.available_timezones)
 
 
 def _zone(name: str) -> zoneinfo.ZoneInfo:
     try:
         return zoneinfo.ZoneInfo(name)
     except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
-        close = nearest(name, zoneinfo.available_timezones())
+        close = nearest(name, _zone_names())
         hint = f'Did you mean "{close}"?' if close else "Use an IANA name, such as Europe/Oslo."
         raise ValueError(f"unknown time zone {quoted(name)}. {hint}") from None
 
@@ -172,9 +196,9 @@ def config_folder(info: ValidationInfo) -> Path:
 
 def _local_path(value: object, info: ValidationInfo) -> Path:
     text = as_written(value)
-    if not isinstance(text, str | Path) or not text:
+    if not isinstance(text, str | Path) or not text or "\0" in str(text):
         raise ValueError("expected a path")
-    return config_folder(info) / Path(text).expanduser()
+    return config_folder(info) / os.path.expanduser(text)  # noqa: PTH111  Path's raises for an unknown user.
 
 
 def _secret(value: object, info: ValidationInfo) -> SecretStr:
@@ -182,9 +206,13 @@ def _secret(value: object, info: ValidationInfo) -> SecretStr:
     if isinstance(text, Mapping) and list(text) == ["file"]:
         path = _local_path(text["file"], info)
         try:
-            text = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+            with path.open("rb") as file:
+                raw = file.read(_SECRET_BYTES + 1)
+            text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig").rstrip("\r\n")
         except (OSError, UnicodeError) as error:
             raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8')}") from None
+        if len(raw) > _SECRET_BYTES:
+            raise ValueError(f"{path} is too long for a secret, which is at most {_SECRET_BYTES:,} bytes")
     if not isinstance(text, str) or not text:
         raise ValueError("expected a secret that is not empty: ${VARIABLE} or {file: PATH}")
     return SecretStr(text)

@@ -81,6 +81,21 @@ def replay(
 
 
 @app.command()
+def inspect(
+    source: Annotated[str, typer.Argument(metavar="TOPIC", help="Or a file, with neither --brokers nor -c.")],
+    brokers: Annotated[str | None, typer.Option(metavar="ADDR", help="HOST:PORT, or several with commas.")] = None,
+    config: Annotated[
+        Path | None, typer.Option("--config", "-c", metavar="FILE", help="Lends its kafka block, for TLS and SASL.")
+    ] = None,
+    write: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a starter config to a new file.")] = None,
+) -> None:
+    """Sample a topic or a file: its format, fields, hot keys, time and skew."""
+    from streamer._commands.inspect import inspect
+
+    inspect(source, brokers, config, write)
+
+
+@app.command()
 def check(
     config: ConfigFile = _DEFAULT,
     connect: Annotated[bool, typer.Option("--connect", help="Also try the brokers and the topics.")] = False,

@@ -1,6 +1,5 @@
 """The whole config, and the checks that need all of it."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,10 +9,11 @@ from typing import Annotated, Literal, Self
 import pydantic
 from pydantic import model_validator
 
-from operators._options import Duration, LocalPath, Location, Options, from_text, quoted, refuse, refuse_all
+from operators._options import Duration, LocalPath, Location, Options, from_text, quoted, refuse
 from operators._time import SECOND
 from streamer._config.http import Http
 from streamer._config.kafka import Kafka, Topic
+from streamer._config.names import metric_name_problem, pipeline_name_problem
 from streamer._config.pipeline import PipelineOptions
 from streamer._config.plan import Plan
 from streamer._config.sizes import parse_size, spell_size
@@ -21,11 +21,6 @@ from streamer._limits import SERIES
 
 PROCESS_BYTES = 400_000_000
 """What the process needs beside its sketches: Python, the compiler, and the fetches under way."""
-_TAKEN_PREFIXES = {
-    "streamer": "the daemon's own series",
-    "process": "the process's series",
-    "scrape": "Prometheus's own",
-}
 
 
 class StateOptions(Options):
@@ -35,6 +30,12 @@ class StateOptions(Options):
     interval: Duration = pydantic.Field(
         "10s", description="Between checkpoints. In a cluster, between publications of the open panes."
     )  # type: ignore[assignment]
+
+    @model_validator(mode="after")
+    def _leaves_time_for_work(self) -> Self:
+        if not self.interval:
+            refuse("interval", "must be longer than zero")
+        return self
 
 
 class Cluster(Options):
@@ -82,24 +83,24 @@ class Config(Options):
     def _bare_blocks_mean_defaults(cls, value: object) -> object:
         if not isinstance(value, dict):
             return value
-        return value | {key: {} for key in ("http", "state", "cluster", "log") if value.get(key, ()) is None}
+        return value | {key: {} for key in ("state", "cluster") if value.get(key, ()) is None}
 
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        refuse_all([*self._name_problems(), *self._topic_problems()])
+    def conflicts(self) -> Iterator[tuple[Location, str]]:
+        """What is wrong with the whole although each block is sound. The loader refuses a config that has any."""
+        yield from self._name_problems()
+        yield from self._topic_problems()
         series = sum(plan.series_ceiling for plan in self.plans)
         if series > SERIES:
             largest = max(self.plans, key=lambda plan: plan.series_ceiling)
             text = f"the config could export {series:,} series, past the limit of {SERIES:,}. Lower max_groups or top"
-            refuse_all([(_place(largest), text)])
+            yield largest.place, text
         if self.memory_limit is not None and self.memory_ceiling > self.memory_limit:
             largest = max(self.plans, key=lambda plan: plan.memory_ceiling)
-            refuse(
-                "memory_limit",
-                f"the config could need {spell_size(self.memory_ceiling)}: {spell_size(PROCESS_BYTES)} for the process, "
-                f"and {spell_size(largest.memory_ceiling)} for {largest.name}. Lower its max_groups or accuracy",
+            yield (
+                ("memory_limit",),
+                f"the config could need {spell_size(self.memory_ceiling)}: {spell_size(PROCESS_BYTES)} for the process,"
+                f" and {spell_size(largest.memory_ceiling)} for {largest.name}. Lower its max_groups or accuracy",
             )
-        return self
 
     @cached_property
     def plans(self) -> list[Plan]:
@@ -141,20 +142,17 @@ class Config(Options):
         return topic not in self.written_topics and any(pipeline.reads(topic) for pipeline in self.pipelines.values())
 
     def _name_problems(self) -> Iterator[tuple[Location, str]]:
-        rule = "must be ASCII letters, digits and underscores, for it is part of a Prometheus series' name"
         for name in self.pipelines:
-            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
-                yield ("pipelines", name), f"the name {rule}, and start with a letter"
-            elif name in _TAKEN_PREFIXES:
-                yield ("pipelines", name), f"names that start with {name}_ are {_TAKEN_PREFIXES[name]}. Choose another"
+            if problem := pipeline_name_problem(name):
+                yield ("pipelines", name), problem
         owners: dict[str, Plan] = {}
         for plan in self.plans:
-            if not re.fullmatch(r"[A-Za-z0-9_]+", plan.key):
-                yield _place(plan), f"the name {rule}"
+            if problem := metric_name_problem(plan.key, plan.name):
+                yield plan.place, problem
             for series in plan.series_names:
                 owner = owners.setdefault(series, plan)
                 if owner is not plan:
-                    yield _place(plan), f"{'.'.join(_place(owner))} exports the series {series} too. Rename one"
+                    yield plan.place, f"{'.'.join(owner.place)} exports the series {series} too. Rename one"
                     break
 
     def _topic_problems(self) -> Iterator[tuple[Location, str]]:
@@ -164,7 +162,3 @@ class Config(Options):
         for name, pipeline in self.pipelines.items():
             for topic in set(written) & set(pipeline.topics):
                 yield ("pipelines", name, "topics"), f"the daemon writes {quoted(topic)}, and would read its own output"
-
-
-def _place(plan: Plan) -> tuple[str, ...]:
-    return ("pipelines", plan.pipeline_name, "metrics", plan.key)

@@ -5,7 +5,9 @@ be set.
 """
 
 import codecs
+import json
 import re
+import secrets
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,9 +23,14 @@ from streamer._errors import UsageError
 from streamer._limits import CONFIG_BYTES, CONFIG_DEPTH, CONFIG_NODES
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{[^{}\n]*\}")
-_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-(.*))?\}")
-# While the file is parsed, each reference is replaced by its number between two private-use characters.
-_STAND_IN = re.compile("\uf8f0([0-9]+)\uf8f1")
+_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-(.*))?\}", re.ASCII)
+# While the file is parsed, each reference is replaced by its number between marks that no file can hold by chance.
+_MARK = f"\uf8f0{secrets.token_hex(4)}"
+_STAND_IN = re.compile(f"{_MARK}([0-9]+)\uf8f1")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_TAGS = {f"tag:yaml.org,2002:{name}" for name in "str int float bool null map seq timestamp merge value".split()}  # noqa: SIM905
+_EXPANDED_CHARACTERS = 16 * CONFIG_BYTES
+_SHORTEST_MASKED = 4
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 _WORDS = {"": None, "true": True, "false": False}
 _OTHER_SPELLINGS = dict.fromkeys(["~", "null", "Null", "NULL"]) | {
@@ -37,6 +44,25 @@ class Document:
     lines: dict[Location, int] = field(default_factory=dict)
     problems: list[tuple[Location, str]] = field(default_factory=list)
     unset: list[tuple[Location, str]] = field(default_factory=list)
+    written: dict[Location, str] = field(default_factory=dict)
+    """Each value that has variables, with their names in place and without their defaults."""
+    written_keys: dict[Location, str] = field(default_factory=dict)
+    taken: list[tuple[Location, str, str]] = field(default_factory=list)
+    """Where each variable stands, its name, and the value that the environment gave."""
+
+    def as_written(self, location: Location) -> Location:
+        return tuple(self.written_keys.get(location[: n + 1], step) for n, step in enumerate(location))
+
+    def masked(self, message: str, location: Location) -> str:
+        """Any variable may hold a secret, also one in the wrong place. So a message has its name, not its value."""
+        for at, name, value in self.taken:
+            if at[: len(location)] == location[: len(at)]:
+                pieces = [piece.strip() for piece in (value, value[:200], *value.split(",")[:100])]
+                spellings = {json.dumps(piece, ensure_ascii=plain)[1:-1] for piece in pieces for plain in (True, False)}
+                for text in sorted({*pieces, *spellings}, key=len, reverse=True):
+                    if len(text) >= _SHORTEST_MASKED and text.lower() in message.lower():
+                        message = re.sub(rf"(?<!\w){re.escape(text)}(?!\w)", f"${{{name}}}", message, flags=re.I)
+        return message
 
     def line_of(self, location: Location) -> int:
         """The line of this key, or of the nearest one around it that is there."""
@@ -51,14 +77,16 @@ def read_text(path: Path) -> str:
         raise UsageError(f"{path}: cannot read the config: {error.strerror}. Name one with -c FILE") from None
     if len(raw) > CONFIG_BYTES:
         raise UsageError(f"{path}: a config is at most {CONFIG_BYTES:,} bytes")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     else:
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{path}:{line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8") from None
 
 
@@ -67,7 +95,7 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
 
     def stand_in(found: re.Match[str]) -> str:
         references.append(found[0])
-        return f"\uf8f0{len(references) - 1}\uf8f1"
+        return f"{_MARK}{len(references) - 1}\uf8f1"
 
     text = _REFERENCE.sub(stand_in, text.replace("\r\n", "\n").replace("\r", "\n"))
     try:
@@ -75,12 +103,16 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
             root = YAML(typ="safe", pure=True).compose(text)
     except MarkedYAMLError as error:
         line = error.problem_mark.line
-        raise UsageError(f"{name}:{line + 1}: {_syntax_problem(error, text.split(chr(10))[line])}") from None
+        start = text.rfind("\n", 0, error.problem_mark.index) + 1
+        problem = _syntax_problem(error, text[start:].partition("\n")[0])
+        raise UsageError(f"{name}:{line + 1}: {problem}") from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise UsageError(f"{name}:{line}: YAML does not allow the character U+{error.character:04X}") from None
     except RecursionError:
         raise UsageError(f"{name}: nested more than {CONFIG_DEPTH} deep") from None
+    except (AssertionError, OverflowError, ValueError):
+        raise UsageError(f"{name}: not valid YAML: a %YAML version or a \\U escape is out of range") from None
     builder = _Builder(name, references, environment)
     builder.document.value = None if root is None else builder.build(root, ())
     return builder.document
@@ -88,9 +120,11 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
 
 def _syntax_problem(error: MarkedYAMLError, line: str) -> str:
     """The line itself is never shown, for it may hold a password."""
-    problem = f"not valid YAML: {error.problem}"
-    if re.match(r" *\t", line):
-        return "YAML does not allow tabs for indentation. Use spaces"
+    problem = "not valid YAML: " + re.sub("(?<=undefined alias).*|(?<=tag handle).*", "", str(error.problem))
+    if re.match(r" *\t", line) or "'\\t'" in problem:
+        return "YAML does not allow tabs here. Use spaces"
+    if "\N{NO-BREAK SPACE}" in line:
+        return f"{problem}. The line has a no-break space, which YAML does not take for a space"
     if re.search(r"[:\[,-]\s*[@*%`]", line):
         return f"{problem}. Put quotes around a value that starts with @, * or %"
     if "escape" in problem:
@@ -109,6 +143,7 @@ class _Builder:
         self._references = references
         self._environment = environment
         self._nodes = 0
+        self._characters = 0
 
     def build(self, node: Node, at: Location, depth: int = 0) -> object:
         self._nodes += 1
@@ -117,7 +152,7 @@ class _Builder:
             raise UsageError(f"{self._name}:{line}: more than {CONFIG_NODES:,} values once aliases are expanded")
         if depth > CONFIG_DEPTH:
             raise UsageError(f"{self._name}:{line}: nested more than {CONFIG_DEPTH} deep, or an alias contains itself")
-        if not str(node.tag).startswith("tag:yaml.org,2002:"):
+        if str(node.tag) not in _TAGS:
             self.document.problems.append((at, "YAML reads a leading ! as a tag. Put quotes around the value"))
         if isinstance(node, SequenceNode):
             return [self.build(item, (*at, index), depth + 1) for index, item in enumerate(node.value)]
@@ -139,7 +174,7 @@ class _Builder:
                     else:
                         self.document.problems.append((at, "<< merges only keys with values"))
             else:
-                key = self._filled(key_node.value, at)
+                key = self._key(key_node, value_node, at)
                 if key in own:
                     first = self.document.lines[*at, key]
                     self.document.problems.append(
@@ -149,8 +184,32 @@ class _Builder:
                 own[key] = self.build(value_node, (*at, key), depth)
         return merged | own
 
+    def _key(self, node: ScalarNode, value_node: Node, at: Location) -> str:
+        joined = re.match(r"(\w+)[:=].", node.value) if value_node.value == "" and node.style is None else None
+        if joined:
+            # What follows may be a password, and would be shown as an unknown key.
+            self.document.problems.append(((*at, joined[1]), "put a colon and a space between the key and its value"))
+            return joined[1]
+        key = self._filled(node.value, at)
+        self._note_variables(node.value, (*at, key), self.document.written_keys)
+        return key
+
+    def _note_variables(self, text: str, at: Location, written: dict[Location, str]) -> None:
+        def name_alone(found: re.Match[str]) -> str:
+            reference = self._references[int(found[1])]
+            variable = _VARIABLE.fullmatch(reference)
+            if variable is None:
+                return reference
+            if value := self._environment.get(variable[1]):
+                self.document.taken.append((at, variable[1], value))
+            return f"${{{variable[1]}}}"
+
+        if _MARK in text:
+            written[at] = _STAND_IN.sub(name_alone, text)
+
     def _scalar(self, node: Node, at: Location) -> object:
         text = self._filled(node.value, at)
+        self._note_variables(node.value, at, self.document.written)
         if getattr(node, "style", None) is not None:
             return text
         if _NUMBER.fullmatch(text):
@@ -167,13 +226,26 @@ class _Builder:
             variable = _VARIABLE.fullmatch(reference)
             if variable is None:
                 hint = "Write ${NAME} or ${NAME:-default}, or $${ for the characters themselves"
-                self.document.problems.append((at, f"{quoted(reference)} is not a variable. {hint}"))
+                # What follows the name may be a default for a password.
+                shown = re.sub(r"(?<=[^\w{$]).+(?=\})", "…", reference)
+                self.document.problems.append((at, f"{quoted(shown)} is not a variable. {hint}"))
                 return ""
             name, default = variable.groups()
             if default is None and name not in self._environment:
                 self.document.unset.append(
                     (at, f"the variable {name} is not set. Set it, or write ${{{name}:-default}}")
                 )
-            return self._environment.get(name) or default or ""
+            return self._counted(self._environment.get(name) or default or "", at)
 
-        return _STAND_IN.sub(fill, text)
+        filled = _STAND_IN.sub(fill, self._counted(text, at))
+        if _SURROGATE.search(filled):
+            self.document.problems.append((at, "holds bytes or escapes that are not Unicode text"))
+            return ""
+        return filled
+
+    def _counted(self, text: str, at: Location) -> str:
+        self._characters += len(text)
+        if self._characters > _EXPANDED_CHARACTERS:
+            limit = f"more than {_EXPANDED_CHARACTERS:,} characters once aliases and variables are expanded"
+            raise UsageError(f"{self._name}:{self.document.line_of(at)}: {limit}")
+        return text

@@ -31,7 +31,7 @@ class Address(NamedTuple):
 
 def _broker(text: str) -> Address:
     address = Address.parse(text, default_port=9092)
-    if not address.host:
+    if not address.host or not address.port:
         raise ValueError("expected HOST:PORT")
     return address
 
@@ -40,7 +40,7 @@ def _split_at_commas(value: object) -> object:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else listed(value)
 
 
-def _topic(name: str) -> str:
+def topic_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
         hint = " For a pattern, use topic_pattern." if re.search(r"[*^$+|]", name) else ""
         raise ValueError(f"{quoted(name)} is no topic's name, which has only letters, digits, '.', '_' and '-'.{hint}")
@@ -48,15 +48,16 @@ def _topic(name: str) -> str:
 
 
 def _true_means_defaults(value: object) -> object:
-    return {} if value is True else None if value is False else value
+    word = str(value).lower() if isinstance(value, bool | str) else None
+    return {} if word in ("true", "yes", "on") else None if word in ("false", "no", "off") else value
 
 
-Topic = Annotated[Text, AfterValidator(_topic)]
+Topic = Annotated[Text, AfterValidator(topic_name)]
 CommaList = BeforeValidator(_split_at_commas, json_schema_input_type=list[str] | str)
 
 
 class Tls(Options):
-    """`tls: true` trusts the system's certificate authorities."""
+    """`tls: true`, or `tls:` alone, trusts the system's certificate authorities."""
 
     ca_file: LocalPath | None = pydantic.Field(None, description="The authorities to trust instead, in PEM.")
     cert_file: LocalPath | None = pydantic.Field(None, description="Our certificate, for mutual TLS.")
@@ -122,3 +123,9 @@ class Kafka(Options):
     sasl: Sasl | None = pydantic.Field(None, description="Sign in.")
     output_topic: Topic | None = pydantic.Field(None, description="Gets the rows of every closed window.")
     dead_letter_topic: Topic | None = pydantic.Field(None, description="Gets rejected records, with the reason.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tls_is_not_lost(cls, value: object) -> object:
+        """A bare `tls:` must not send a password in the clear."""
+        return value | {"tls": {}} if isinstance(value, dict) and value.get("tls", ()) is None else value

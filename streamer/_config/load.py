@@ -1,17 +1,25 @@
 """From a file to a `Config`, or to all that is wrong with it, each with its line and key."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
 from operators._options import Location, quoted
 from streamer._config.config import Config
-from streamer._config.document import Document, parse, read_text
+from streamer._config.document import parse, read_text
+from streamer._config.kafka import Kafka
+from streamer._config.stand_ins import with_stand_ins
 from streamer._errors import UsageError
 
+Problem = tuple[Location, str]
+
 _DAEMON_BLOCKS = ("kafka", "http", "state")
+_NO_KAFKA: Problem = (("kafka",), "this block is required, with the key brokers")
+_MOST_ROUNDS = 6
+_MOST_SHOWN = 100
 
 
 def load_config(path: Path, *, for_daemon: bool) -> Config:
@@ -20,45 +28,103 @@ def load_config(path: Path, *, for_daemon: bool) -> Config:
 
 def config_from(text: str, path: Path, environment: Mapping[str, str], *, for_daemon: bool) -> Config:
     """Other commands than the daemon do without the blocks that they do not use, if these need an unset variable."""
-    document = parse(text, str(path), environment)
-    value, unset = document.value, document.unset
-    if not isinstance(value, dict):
-        raise UsageError(f"{path}:1: expected a config, with at least the key pipelines")
+    file = ConfigFile(text, path, environment)
     if not for_daemon:
-        unused = {location[0] for location, _ in unset if location[:1] and location[0] in _DAEMON_BLOCKS}
-        value = {key: block for key, block in value.items() if key not in unused}
-        unset = [(location, text) for location, text in unset if not unused & set(location[:1])]
-    problems = [*document.problems, *unset]
-    try:
-        config = Config.model_validate(value, context={"folder": path.parent, "clustered": "cluster" in value})
-    except ValidationError as failure:
-        known = {location for location, _ in problems}
-        problems += [(error["loc"], error["msg"]) for error in failure.errors() if error["loc"] not in known]
-        raise _refusal(path, document, problems) from None
-    if for_daemon:
-        problems += _lacking_for_daemon(config)
-    if problems:
-        raise _refusal(path, document, problems)
-    return config
+        file.leave_out({at[0] for at, _ in file.document.unset if at[:1] and at[0] in _DAEMON_BLOCKS})
+    return file.config(for_daemon=for_daemon)
 
 
-def _lacking_for_daemon(config: Config) -> list[tuple[Location, str]]:
-    lacking: list[tuple[Location, str]] = [
-        (("pipelines", name, "topics"), "name the topics to read, or give a topic_pattern")
-        for name, pipeline in config.pipelines.items()
-        if not pipeline.topics and not pipeline.topic_pattern
-    ]
-    return lacking if config.kafka else [(("kafka",), "this block is required, with the key brokers"), *lacking]
+class ConfigFile:
+    """A config that is parsed and not yet validated."""
+
+    def __init__(self, text: str, path: Path, environment: Mapping[str, str]) -> None:
+        self.path = path
+        self.document = parse(text, str(path), environment)
+        if not isinstance(self.document.value, dict):
+            raise UsageError(f"{path}:1: expected a config, with at least the key pipelines")
+        self.blocks: dict[str, Any] = self.document.value
+        self._problems = [*self.document.problems, *self.document.unset]
+        self._context = {"folder": path.parent, "clustered": "cluster" in self.blocks}
+
+    @classmethod
+    def read(cls, path: Path) -> "ConfigFile":
+        return cls(read_text(path), path, os.environ)
+
+    def leave_out(self, blocks: set[str | int]) -> None:
+        self.blocks = {key: block for key, block in self.blocks.items() if key not in blocks}
+        self._problems = [problem for problem in self._problems if not blocks & set(problem[0][:1])]
+
+    def config(self, *, for_daemon: bool, further: Callable[[Config], Iterable[Problem]] = lambda _: ()) -> Config:
+        """`further` finds more problems, to be reported with the rest."""
+        blocks, problems = self.blocks, list(self._problems)
+        for _ in range(_MOST_ROUNDS):
+            try:
+                config = Config.model_validate(blocks, context=self._context)
+            except ValidationError as failure:
+                faults = self._add(failure, problems)
+                if len(problems) > _MOST_SHOWN:
+                    break
+                blocks = with_stand_ins(blocks, faults)
+            else:
+                problems += [*config.conflicts(), *(_lacking_for_daemon(config) if for_daemon else ())]
+                problems += further(config)
+                if not problems:
+                    return config
+                break
+        raise self._refusal(problems)
+
+    def kafka(self) -> Kafka:
+        """That block alone. The rest of the file may be missing or wrong."""
+        self.leave_out({key for key in self.blocks if key != "kafka"})
+        problems = list(self._problems)
+        if "kafka" not in self.blocks:
+            raise self._refusal([*problems, _NO_KAFKA])
+        try:
+            kafka = Kafka.model_validate(self.blocks["kafka"], context=self._context)
+        except ValidationError as failure:
+            self._add(failure, problems, within=("kafka",))
+        if problems:
+            raise self._refusal(problems)
+        return kafka
+
+    def spell(self, problems: Iterable[Problem]) -> list[str]:
+        """In the order of the file."""
+        document = self.document
+        lines = {
+            (document.line_of(at), _spell(document.as_written(at)), _printable(document.masked(text, at)))
+            for at, text in problems
+        }
+        return [f"{self.path}:{line}: {key}{text}" for line, key, text in sorted(lines)]
+
+    def _add(self, failure: ValidationError, problems: list[Problem], within: Location = ()) -> list[Location]:
+        """Gives the place of every fault, also of those that only follow from a problem in the text."""
+        faults = [((*within, *error["loc"]), error["msg"]) for error in failure.errors()]
+        known = {at for at, _ in self._problems if at}
+        problems += [(at, text) for at, text in faults if at not in known]
+        return [at for at, _ in faults]
+
+    def _refusal(self, problems: list[Problem]) -> UsageError:
+        first = sorted(dict.fromkeys(problems), key=lambda problem: self.document.line_of(problem[0]))
+        more = [f"{self.path}: and {len(first) - _MOST_SHOWN:,} more"] if len(first) > _MOST_SHOWN else []
+        return UsageError("\n".join([*self.spell(first[:_MOST_SHOWN]), *more]))
 
 
-def _refusal(path: Path, document: Document, problems: list[tuple[Location, str]]) -> UsageError:
-    lines = sorted({(document.line_of(location), _spell(location), text) for location, text in problems})
-    return UsageError("\n".join(f"{path}:{line}: {key}{text}" for line, key, text in lines))
+def _lacking_for_daemon(config: Config) -> Iterator[Problem]:
+    if config.kafka is None:
+        yield _NO_KAFKA
+    for name, pipeline in config.pipelines.items():
+        if not pipeline.topics and not pipeline.topic_pattern:
+            yield ("pipelines", name, "topics"), "name the topics to read, or give a topic_pattern"
 
 
 def _spell(location: Location) -> str:
-    steps = (
-        f"[{step}]" if isinstance(step, int) else f".{step if step.isprintable() else quoted(step)}"
-        for step in location
-    )
-    return f"{''.join(steps).removeprefix('.')}: " if location else ""
+    def spell_step(step: str | int) -> str:
+        if isinstance(step, int):
+            return f"[{step}]"
+        return f".{step if step.isprintable() and 0 < len(step) <= 200 else quoted(step)}"
+
+    return f"{''.join(map(spell_step, location)).removeprefix('.')}: " if location else ""
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[:1000])

@@ -12,7 +12,18 @@ from operators._fields import Field
 from operators._metrics.join_size import JoinSize
 from operators._metrics.options import MetricOptions
 from operators._metrics.registry import Metric
-from operators._options import Duration, FieldName, Location, Options, Text, TimeZone, from_text, refuse, refuse_all
+from operators._options import (
+    Duration,
+    FieldName,
+    Location,
+    Options,
+    Text,
+    TimeZone,
+    from_text,
+    quoted,
+    refuse,
+    refuse_all,
+)
 from operators._stages.chain import bearing_on
 from operators._stages.registry import StageChoice
 from operators._windows.grid import WindowOptions
@@ -29,7 +40,7 @@ def _span_or_never(text: str) -> Span | None:
 def _compiles(pattern: str) -> str:
     try:
         re.compile(pattern)
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise ValueError(f"not a regular expression: {error}") from None
     return pattern
 
@@ -80,16 +91,17 @@ class PipelineOptions(Options):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        refuse_all(self._settle_metrics())
-        if (self.format in ("avro", "protobuf")) != (self.schema_ is not None):
-            refuse("schema", "avro and protobuf need it, with a registry or a file; other formats take none")
-        if self.format == "text" and not any(stage.python for stage in self.stages):
-            for field in sorted(self.inputs(), key=str):
-                if field.part is None and field != LINE:
-                    refuse(
-                        "format", f'text has only the field "line", and no stage makes "{field}". Add an extract stage'
-                    )
+        refuse_all([*self._settle_metrics(), *self._format_problems()])
         return self
+
+    def _format_problems(self) -> Iterator[tuple[Location, str]]:
+        if (self.format in ("avro", "protobuf")) != (self.schema_ is not None):
+            yield ("schema",), "avro and protobuf need it, with a registry or a file; other formats take none"
+        if self.format == "text" and not any(stage.python for stage in self.stages):
+            for field in self.inputs():
+                if field.part is None and field != LINE:
+                    text = f'text has only the field "line", and no stage makes {quoted(field)}. Add an extract stage'
+                    yield ("format",), text
 
     def _settle_metrics(self) -> Iterator[tuple[Location, str]]:
         """Give each metric its window, and each join what it takes from its sides."""

@@ -28,6 +28,11 @@ class Plan:
         return f"{self.pipeline_name}_{self.key}"
 
     @property
+    def place(self) -> tuple[str, ...]:
+        """Its keys in the config."""
+        return ("pipelines", self.pipeline_name, "metrics", self.key)
+
+    @property
     def window(self) -> WindowOptions:
         assert self.options.window is not None, "the pipeline's validation gives every metric a window"
         return self.options.window

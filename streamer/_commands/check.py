@@ -1,0 +1,78 @@
+"""`streamer check`: all that is wrong with a config, or else what it promises and what it costs."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from rich.text import Text
+
+from streamer._commands.screen import new_screen, new_table
+from streamer._config.config import PROCESS_BYTES, Config
+from streamer._config.load import ConfigFile, Problem
+from streamer._config.names import CAMEL_CASE, misleading
+from streamer._config.plan import Plan
+from streamer._config.sizes import spell_size
+from streamer._decode.formats import decoder_for
+from streamer._errors import RunError, UsageError
+from streamer._logs import configure_logs
+
+
+def check(path: Path, *, connect: bool) -> None:
+    configure_logs(None)
+    file = ConfigFile.read(path)
+    config = file.config(for_daemon=connect or "kafka" in file.blocks, further=_schema_problems)
+    _print_costs(config)
+    for line in file.spell(_warnings(config)):
+        print(line, file=sys.stderr)
+    if config.kafka is None:
+        print(f"{path} is valid for replay. To run it, add a kafka block.")
+    else:
+        print(f"{path} is valid.", flush=True)
+    if connect:
+        _connect(config)
+
+
+def _schema_problems(config: Config) -> Iterator[Problem]:
+    """A registry is not asked, for each record names its own schema."""
+    for name, pipeline in config.pipelines.items():
+        if pipeline.schema_ is not None and pipeline.schema_.file is not None:
+            try:
+                decoder_for(pipeline.format, [field for field in pipeline.inputs() if not field.part], pipeline.schema_)
+            except UsageError as error:
+                yield ("pipelines", name, "schema", "file"), str(error).removeprefix(f"format: {pipeline.format}: ")
+
+
+def _warnings(config: Config) -> Iterator[Problem]:
+    for plan in config.plans:
+        for reason in misleading(plan.name):
+            yield plan.place, f"warning: {plan.name} works, but goes against Prometheus's conventions: {reason}"
+        for label in filter(CAMEL_CASE.search, plan.options.by):
+            remedy = f"by: {{{CAMEL_CASE.sub('_', label).lower()}: {plan.options.by[label]}}}"
+            yield (*plan.place, "by"), f"warning: the label {label} works, but promtool wants snake_case: {remedy}"
+
+
+def _print_costs(config: Config) -> None:
+    table = new_table("metric", "window", "error", "memory ceiling", "series ceiling", numbers=(3, 4))
+    for plan in config.plans:
+        cells = plan.name, _window(plan), plan.accuracy, spell_size(plan.memory_ceiling), f"{plan.series_ceiling:,}"
+        table.add_row(*map(Text, cells))
+    table.add_row("the process", "", "", spell_size(PROCESS_BYTES), "", end_section=True)
+    series = sum(plan.series_ceiling for plan in config.plans)
+    table.add_row("total", "", "", spell_size(config.memory_ceiling), f"{series:,}", style="bold")
+    new_screen().print(table)
+
+
+def _window(plan: Plan) -> str:
+    return f"{plan.window.size} every {plan.window.slide}" if plan.window.span > 1 else str(plan.window.size)
+
+
+def _connect(config: Config) -> None:
+    import anyio
+
+    from streamer._inspect.probe import probe
+
+    findings = anyio.run(probe, config)
+    for line in findings.successes:
+        print(line, flush=True)
+    if findings.failures:
+        raise RunError("\n".join(findings.failures))

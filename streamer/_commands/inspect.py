@@ -1,0 +1,74 @@
+"""`streamer inspect`: what a topic or a file holds, and a config to start from."""
+
+import os
+import shlex
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from operators._time import wall_clock
+from streamer._commands.screen import new_screen
+from streamer._config.kafka import Kafka, topic_name
+from streamer._errors import UsageError
+from streamer._inspect.from_file import sample_file
+from streamer._inspect.from_topic import sample_topic
+from streamer._inspect.lent import Access, lent_by
+from streamer._inspect.profile import Profile, profile_of
+from streamer._inspect.report import show
+from streamer._inspect.starter import is_old, starter
+from streamer._logs import configure_logs
+
+
+def inspect(source: str, brokers: str | None, lender: Path | None, target: Path | None) -> None:
+    configure_logs(None)
+    if target is not None and os.path.lexists(target):
+        raise UsageError(f"--write: {target} exists already. Remove it, or name another file")
+    access = _access(brokers, lender)
+    sample = sample_file(source) if access is None else sample_topic(access.kafka, _topic(source))
+    now = wall_clock()
+    profile = profile_of(sample, now)
+    if target is not None:
+        # Before the report, whose reader may leave early, as `head` does.
+        _write(target, starter(profile, access, now))
+    show(profile, new_screen())
+    print("", *_next_steps(source, profile, access, target, now), sep="\n")
+
+
+def _access(brokers: str | None, lender: Path | None) -> Access | None:
+    try:
+        kafka = None if brokers is None else Kafka.model_validate({"brokers": brokers})
+    except ValidationError as failure:
+        raise UsageError(f"--brokers: {failure.errors()[0]['msg']}") from None
+    if lender is not None:
+        return lent_by(lender, kafka)
+    return None if kafka is None else Access(kafka)
+
+
+def _topic(name: str) -> str:
+    try:
+        return topic_name(name)
+    except ValueError as error:
+        text = str(error).removesuffix(" For a pattern, use topic_pattern.")
+        raise UsageError(f"{text} To inspect a file, leave out --brokers and -c") from None
+
+
+def _write(target: Path, text: str) -> None:
+    try:
+        with target.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise UsageError(f"--write: cannot write {target}: {error.strerror}") from None
+
+
+def _next_steps(source: str, profile: Profile, access: Access | None, target: Path | None, now: int) -> list[str]:
+    if target is None:
+        return ["For a config to start from, add --write config.yaml"]
+    option = "" if target == Path("config.yaml") else f" -c {shlex.quote(str(target))}"
+    if access is None:
+        return [f"Wrote {target}. Next: streamer replay{option} {shlex.quote(source)}"]
+    steps = [f"Wrote {target}. Next: streamer check{option}, then streamer run{option}", *access.to_do]
+    if profile.format.name in ("avro", "protobuf"):
+        steps.append("Set SCHEMA_REGISTRY, unless the registry is at http://localhost:8081.")
+    if is_old(profile, now):
+        steps.append("The records are older than the window. To read them all the same, set start: earliest.")
+    return steps

@@ -1,0 +1,171 @@
+"""What a starter config measures, and over which windows."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from operators._fields import Field
+from operators._time import DAY, HOUR, MINUTE, SECOND
+from streamer._config.names import misleading, pipeline_name_problem
+from streamer._inspect.columns import Column, words_of
+from streamer._inspect.profile import Profile
+from streamer._inspect.timing import Timing
+
+_WINDOWS = ((MINUTE, 15 * SECOND), (5 * MINUTE, 30 * SECOND), (15 * MINUTE, MINUTE), (HOUR, 5 * MINUTE), (DAY, HOUR))
+_LATENESSES = (5 * SECOND, 10 * SECOND, 30 * SECOND, *(n * MINUTE for n in (1, 2, 5, 10, 30)), HOUR, 6 * HOUR, DAY)
+_RECORDS_IN_A_WINDOW = 100
+_MOST_OPEN_PANES = 24
+_MOST_GROUPS = 60
+_KEY_WORDS = {"user", "client", "customer", "account", "device", "session", "ip", "address", "host", "page", "path"}
+_KEY_WORDS |= {"url", "product", "sku", "id"}
+_GROUP_WORDS = {"status", "level", "type", "kind", "op", "action", "event", "channel", "country", "region", "service"}
+_AMOUNT_WORDS = {"bytes", "size", "amount", "quantity", "qty", "price"}
+_TAKEN_LABELS = {"item", "window", "job", "instance", "le", "quantile"}
+_SERIES_WORDS = {"lower", "upper", "unlisted"}
+
+
+class Metric(NamedTuple):
+    name: str
+    options: dict[str, object]
+    comment: str
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    name: str
+    exploded: Field | None
+    metrics: list[Metric]
+
+
+def lateness_for(timing: Timing | None) -> int:
+    """A quarter more than was seen. One record in a thousand may be a stray, for which no window should wait."""
+    if timing is None:
+        return _LATENESSES[1]
+    worst, usual = timing.disorder(1), timing.disorder(0.999)
+    seen = usual if worst > max(10 * usual, MINUTE) else worst
+    return next((step for step in _LATENESSES if step >= 1.25 * seen), _LATENESSES[-1])
+
+
+def window_for(timing: Timing | None) -> tuple[int, int]:
+    """The size and the slide."""
+    if timing is None:
+        return _WINDOWS[0]
+    for size, slide in _WINDOWS:
+        if timing.rate * size >= _RECORDS_IN_A_WINDOW * SECOND and lateness_for(timing) <= _MOST_OPEN_PANES * slide:
+            return size, slide
+    return _WINDOWS[-1]
+
+
+def topic_for(profile: Profile) -> str:
+    """A file's config gets a topic too, so that it can be run once there is one."""
+    if profile.sample.is_topic:
+        return profile.sample.name
+    return (
+        re.sub(r"[^A-Za-z0-9_-]+", "-", Path(profile.sample.name).name.partition(".")[0]).strip("-")[:200] or "events"
+    )
+
+
+def pipelines_for(profile: Profile) -> list[Pipeline]:
+    """An `explode` changes the rows of every metric, so an array's elements get a pipeline of their own."""
+    name = _name(words_of(topic_for(profile)), "events")
+    if pipeline_name_problem(name):
+        name = "events"
+    usable = [column for column in profile.columns if _is_usable(column, profile)]
+    own = [column for column in usable if column.array is None]
+    if profile.key and profile.key.type == "text" and not _keys(own):
+        own.append(profile.key)
+    metrics = [Metric("records", {"type": "count"}, "How many there were. Exact."), *_metrics(own)]
+    if profile.format.whole_arrays and len(metrics) == 1:
+        # Only a path with an index tells the decoder that an array is one event.
+        metrics.append(Metric("unique_first", {"type": "distinct", "field": Field((0,))}, "How many distinct?"))
+    pipelines = [Pipeline(name, None, metrics)]
+    for key in _keys([column for column in usable if column.array is not None])[:1]:
+        inside = [column for column in usable if column.array == key.array]
+        counted = Metric("elements", {"type": "count"}, "How many elements the arrays had. Exact.")
+        pipelines.append(
+            Pipeline(
+                f"{name}_each_{_name(words_of(str(key.array)), 'element')}", key.array, [counted, *_metrics(inside)]
+            )
+        )
+    return pipelines
+
+
+def _is_usable(column: Column, profile: Profile) -> bool:
+    is_time = profile.timing is not None and column is profile.timing.column
+    is_common = 2 * column.present >= profile.events or (column.array is not None and column.present > 0)
+    # Debezium's envelope has the old row beside the new one, and a description of the connector.
+    is_wrapping = bool({"before", "source"} & set(column.field.steps[:-1])) and any(
+        "after" in other.field.steps[:-1] for other in profile.columns
+    )
+    is_prose = sum(map(len, column.texts)) > 100 * len(column.texts) or (profile.patterns and str(column) == "line")
+    looks_like_time = bool({"timestamp", "ts", "time", "date", "at"} & set(column.words))
+    return (
+        bool(column.texts)
+        and is_common
+        and not (is_time or looks_like_time or is_wrapping or is_prose or column.is_secret)
+    )
+
+
+def _keys(columns: Sequence[Column]) -> list[Column]:
+    """Fields that name someone or something: many values, which repeat. The best comes first."""
+
+    def rank(column: Column) -> tuple[bool, ...]:
+        is_unique = len(column.counts) == len(column.texts)
+        return (
+            len(column.counts) <= _MOST_GROUPS,
+            is_unique,
+            not _KEY_WORDS & set(column.words),
+            is_mostly_unique(column),
+        )
+
+    def is_mostly_unique(column: Column) -> bool:
+        return 2 * len(column.counts) > len(column.texts)
+
+    named = [column for column in columns if column.type == "integer" and _KEY_WORDS & set(column.words)]
+    return sorted([column for column in columns if column.type == "text"] + named, key=rank)
+
+
+def _metrics(columns: Sequence[Column]) -> Iterator[Metric]:
+    taken: set[str] = set()
+
+    def named(column: Column) -> str:
+        words = words_of(".".join(map(str, column.field.steps[-2:]))) if column.words == ["id"] else column.words
+        base = _name([word for word in words if word not in ("after", "payload")], "field")
+        name = next(name for number in ("", *range(2, len(taken) + 3)) if (name := f"{base}{number}") not in taken)
+        taken.add(name)
+        return name
+
+    groups = [
+        column
+        for column in columns
+        if 1 < len(column.counts) <= min(_MOST_GROUPS, len(column.texts) / 2)
+        and (column.type in ("text", "boolean") or _GROUP_WORDS & set(column.words))
+    ]
+    group = min(groups, key=lambda one: (not _GROUP_WORDS & set(one.words), len(one.counts) <= 2), default=None)
+    if group:
+        name = named(group)
+        label = f"record_{name}" if name in _TAKEN_LABELS or name[0].isdigit() else name
+        options = {"type": "count", "by": {label: group.field}, "max_groups": 200}
+        yield Metric(f"records_by_{name}", options, f"A series for each value. The sample has {len(group.counts)}.")
+    for column in [one for one in columns if one.type in ("integer", "number") and _AMOUNT_WORDS & set(one.words)][:1]:
+        yield Metric(f"sum_of_{named(column)}", {"type": "count", "weight": column.field}, "The field's sum. Exact.")
+    for at, column in enumerate([one for one in _keys(columns) if one is not group][:2]):
+        name, key = named(column), column.field
+        yield Metric(
+            f"unique_{name}", {"type": "distinct", "field": key}, "How many distinct? Within 2%, 95 times in 100."
+        )
+        if len(column.counts) < len(column.texts):
+            text = "Which are hottest? These values become labels, which anyone who reads the metrics can see."
+            yield Metric(f"top_{name}", {"type": "heavy_hitters", "field": key, "top": 10}, text)
+        if not at:
+            yield Metric(
+                f"entropy_of_{name}", {"type": "entropy", "field": key}, "It falls when a few values take over."
+            )
+
+
+def _name(words: list[str], otherwise: str) -> str:
+    """One that `check` has no warning for, and that cannot end as another metric's bounds do."""
+    kept = [word[:30] for word in words if word not in _SERIES_WORDS and not any(misleading(f"x_{word[:30]}"))]
+    return "_".join(kept[-4:]) or otherwise

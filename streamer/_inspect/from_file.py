@@ -1,0 +1,67 @@
+"""The first records of a file."""
+
+import sys
+import tempfile
+from contextlib import nullcontext, suppress
+from pathlib import Path
+
+from streamer._errors import RunError, UsageError
+from streamer._files.reader import STANDARD_INPUT, InputError, InputFile
+from streamer._inspect.formats import format_of
+from streamer._inspect.sample import MOST_BYTES, MOST_RECORDS, Part, Sample
+
+
+def sample_file(name: str) -> Sample:
+    try:
+        file = InputFile(name, json=False)
+    except InputError as error:
+        hint = "" if Path(name).exists() else " If it is a topic, add --brokers HOST:PORT"
+        raise UsageError(f"{error}{hint}") from None
+    try:
+        return _sample(name) if name != STANDARD_INPUT and file.size is not None else _sample_pipe(file)
+    except InputError as error:
+        raise RunError(str(error)) from None
+
+
+def _sample_pipe(file: InputFile) -> Sample:
+    """A pipe can be read only once, and the format decides how to cut it into records."""
+    with tempfile.NamedTemporaryFile() as copy:
+        with nullcontext(sys.stdin.buffer) if file.name == STANDARD_INPUT else Path(file.name).open("rb") as pipe:
+            is_cut = copy.write(pipe.read(MOST_BYTES)) == MOST_BYTES
+        copy.flush()
+        try:
+            sample = _sample(copy.name)
+        except InputError as error:
+            raise InputError(str(error).replace(copy.name, str(file))) from None
+    if is_cut and (sample.is_whole or sample.caveats):
+        del sample.parts[0].values[-1:]
+    caveats = [] if is_cut else [caveat.replace(copy.name, str(file)) for caveat in sample.caveats]
+    return Sample(str(file), sample.parts, is_topic=False, is_whole=sample.is_whole and not is_cut, caveats=caveats)
+
+
+def _sample(name: str) -> Sample:
+    with suppress(InputError):
+        sample = _first_records(InputFile(name, json=True))
+        if format_of(sample.values).name == "json":
+            return sample
+    return _first_records(InputFile(name, json=False))
+
+
+def _first_records(file: InputFile) -> Sample:
+    part = Part()
+    sample = Sample(file.name, [part], is_topic=False, is_whole=False)
+    try:
+        for records in file:
+            part.unreadable += sum(batch.records for batch in records.unreadable)
+            for row in range(len(records)):
+                if len(part.values) == MOST_RECORDS or part.size >= MOST_BYTES:
+                    return sample
+                part.values.append(value := records.values[row])
+                part.size += len(value or b"")
+    except InputError as error:
+        if not part.values:
+            raise
+        sample.caveats.append(str(error))
+    else:
+        sample.is_whole = True
+    return sample

@@ -1,0 +1,138 @@
+"""The newest committed records of each partition. It joins no group and commits nothing.
+
+Nothing says how large the records are, or how many offsets hold none. So each partition is read backwards from its end
+in growing stretches, until it has its share of the sample.
+"""
+
+import time
+from contextlib import closing
+from typing import Any
+
+import anyio
+from aiokafka.protocol.fetch import FetchRequest
+
+from streamer._config.kafka import Kafka
+from streamer._errors import RunError
+from streamer._inspect.probe import by_leader, spell_partitions
+from streamer._inspect.sample import MOST_BYTES, MOST_RECORDS, Part, Sample
+from streamer._kafka.batches import after_batches, read_batches, warm_up
+from streamer._kafka.catalog import FORBIDDEN_TOPIC, UNKNOWN_TOPIC, Catalog
+from streamer._kafka.connection import BrokerError, Connection, by_partition, by_topic, error_name
+from streamer._kafka.events import EARLIEST, LATEST
+from streamer._kafka.placing import READ_COMMITTED, offsets_at
+from streamer._limits import MEBIBYTE
+from streamer._records import Partition
+
+_SECONDS = 10
+_FIRST_STRETCH, _GROWTH = 4, 8
+_FETCH_BYTES = 8 * MEBIBYTE
+
+
+class _Tail:
+    """`part` has the records from `low` on, and `_older` those of the stretch from `_start` that is being read."""
+
+    def __init__(self, number: int, first: int, end: int, partitions: int) -> None:
+        self.part = Part(number, end - first)
+        self.first, self.low = first, end
+        self.failure: str | None = None
+        self._end = self._start = self.at = end
+        self._older = Part()
+        self._most_records, self._most_bytes = max(MOST_RECORDS // partitions, 1), MOST_BYTES // partitions
+        self._plan()
+
+    @property
+    def is_done(self) -> bool:
+        return self.failure is not None or self._start == self.low
+
+    def take(self, answer: dict[str, Any]) -> None:
+        if code := answer["error_code"]:
+            self.failure = (
+                "we are not authorized. It needs the ACL Read" if code == FORBIDDEN_TOPIC else error_name(code)
+            )
+            return
+        data, aborted = answer["message_set"] or b"", answer["aborted_transactions"] or ()
+        for records in read_batches(data, self.at, aborted, keys=True, headers=(), before=self.low):
+            self._older.add(records)
+            if self.part.values and self._is_too_much():
+                # Earlier records are larger or denser than the later ones let us expect.
+                self._start = self.low
+                return
+        self.at = after_batches(data, self.at)[0]
+        if self.at >= self.low or (self._older.values and self._is_too_much()):
+            self.part.put_before(self._older)
+            self.low = self._start
+            self._plan()
+
+    def _is_too_much(self) -> bool:
+        return self._older.size > 2 * self._most_bytes or len(self._older.values) > 2 * self._most_records
+
+    def _plan(self) -> None:
+        offsets, count = self._end - self.low, len(self.part.values)
+        stretch = max(offsets * _GROWTH, _FIRST_STRETCH)
+        if count:
+            share = max(count / self._most_records, self.part.size / self._most_bytes)
+            stretch = min(stretch, max(round(offsets / share) - offsets, 0))
+        self._start = self.at = max(self.first, self.low - stretch)
+        self._older = Part()
+
+
+def sample_topic(kafka: Kafka, topic: str) -> Sample:
+    try:
+        return anyio.run(_sample, kafka, topic)
+    except BrokerError as error:
+        raise RunError(str(error)) from None
+
+
+async def _sample(kafka: Kafka, topic: str) -> Sample:
+    with closing(Catalog(kafka)) as catalog:
+        layout = await catalog.refresh([topic])
+        if topic not in layout.topics:
+            raise BrokerError(await catalog.explain(topic, layout.errors.get(topic, UNKNOWN_TOPIC)))
+    led, leaderless = by_leader(layout, list(layout.partitions))
+    failures = [f"no broker leads {spell_partitions(leaderless)}"] if leaderless else []
+    tails: dict[Partition, _Tail] = {}
+    warm_up()
+    deadline = time.monotonic() + _SECONDS
+
+    async def read_leader(node: int, partitions: list[Partition]) -> None:
+        with closing(catalog.connect(node)) as connection:
+            try:
+                firsts = await offsets_at(connection, dict.fromkeys(partitions, EARLIEST))
+                ends = await offsets_at(connection, dict.fromkeys(firsts, LATEST))
+                if refused := [partition for partition in partitions if partition not in ends]:
+                    failures.append(f"broker {node} does not give the offsets of {spell_partitions(refused)}")
+                own = {one: _Tail(one.number, firsts[one], end, len(layout.partitions)) for one, end in ends.items()}
+                tails.update(own)
+                await _read(connection, own, deadline)
+            except BrokerError as error:
+                failures.append(str(error))
+
+    async with anyio.create_task_group() as tasks:
+        for node, partitions in led.items():
+            tasks.start_soon(read_leader, node, partitions)
+    for failure in sorted({tail.failure for tail in tails.values() if tail.failure}):
+        failed = sorted(partition for partition, tail in tails.items() if tail.failure == failure)
+        failures.append(f"cannot read {spell_partitions(failed)}: {failure}")
+    is_whole = not failures and all(tail.low == tail.first for tail in tails.values())
+    parts = [tails[partition].part for partition in sorted(tails)]
+    sample = Sample(topic, parts, is_topic=True, is_whole=is_whole, caveats=failures)
+    if not all(tail.is_done for tail in tails.values()) and not failures:
+        sample.caveats.append(f"the sample was cut short after {_SECONDS} s")
+    if sample.caveats and not len(sample):
+        raise BrokerError("\n".join(sample.caveats))
+    return sample
+
+
+async def _read(connection: Connection, tails: dict[Partition, _Tail], deadline: float) -> None:
+    while waiting := [partition for partition, tail in tails.items() if not tail.is_done]:
+        if time.monotonic() > deadline:
+            return
+        # A broker fills its answer in the order of the request, so those that have least come first.
+        waiting.sort(key=lambda partition: len(tails[partition].part.values))
+        each = min(max(_FETCH_BYTES // len(waiting), MEBIBYTE // 16), MEBIBYTE)
+        wanted = by_topic({partition: (tails[partition].at, each) for partition in waiting})
+        response = await connection.ask(FetchRequest(100, 1, _FETCH_BYTES, READ_COMMITTED, wanted))
+        if code := getattr(response, "error_code", 0):
+            raise BrokerError(f"the broker at {connection.address} refuses to fetch: {error_name(code)}")
+        for partition, answer in by_partition(response):
+            tails[partition].take(answer)

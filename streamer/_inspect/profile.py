@@ -1,0 +1,81 @@
+"""All that a sample shows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from operators._fields import Field
+from operators._spelling import spell_bytes
+from streamer._decode.json_reference import RejectedError, events_of
+from streamer._inspect.columns import Column, Columns
+from streamer._inspect.formats import Format, format_of
+from streamer._inspect.logs import LONGEST_SEARCHED, patterns_for
+from streamer._inspect.sample import Sample
+from streamer._inspect.timing import Timing, find_time
+
+_WHOLE_NUMBER = re.compile("0|-?[1-9][0-9]{0,17}")
+
+
+@dataclass
+class Profile:
+    sample: Sample
+    format: Format
+    patterns: list[re.Pattern[str]] = field(default_factory=list)
+    """They make the fields of a text."""
+    events: int = 0
+    columns: list[Column] = field(default_factory=list)
+    key: Column | None = None
+    rejected: Counter[str] = field(default_factory=Counter)
+    timing: Timing | None = None
+    time_notes: list[str] = field(default_factory=list)
+    is_cut: bool = False
+    """Whether fields were left out."""
+
+
+def profile_of(sample: Sample, now: int) -> Profile:
+    profile = Profile(sample, format_of(sample.values))
+    if profile.format.name == "text":
+        profile.patterns = patterns_for([_line(value) for value in sample.values])
+    columns, parts = Columns(), []
+    for index, part in enumerate(sample.parts):
+        # Each partition has its share of the work, however many values its records hold.
+        for event in _events(profile, part.values):
+            if columns.has_used((index + 1) / len(sample.parts)):
+                break
+            columns.add(event)
+            parts.append(index)
+    profile.events, profile.columns, profile.is_cut = columns.events, columns.all(), columns.is_cut
+    keys = [spell_bytes(key) for part in sample.parts for key in part.keys if key is not None]
+    if keys:
+        kind = "text" if all(key.isprintable() and "\ufffd" not in key for key in keys) else "bytes"
+        profile.key = Column(Field(part="@key"), None, list(range(len(keys))), keys, Counter({kind: len(keys)}))
+    timestamps = [np.array(part.timestamps, np.int64) for part in sample.parts]
+    profile.timing, profile.time_notes = find_time(profile.columns, np.array(parts, np.int64), timestamps, now)
+    return profile
+
+
+def _events(profile: Profile, values: list[bytes | None]) -> Iterator[object]:
+    for value in values:
+        if value is not None and profile.format.name == "text":
+            yield _fields_of_line(_line(value), profile.patterns)
+        elif value is not None and profile.format.name == "json":
+            try:
+                yield from events_of(value, whole_arrays=profile.format.whole_arrays)
+            except RejectedError as error:
+                profile.rejected[re.sub(r" at (byte|character) \d+", "", str(error))] += 1
+
+
+def _line(value: bytes) -> str:
+    return spell_bytes(value).removeprefix("\ufeff").removesuffix("\n").removesuffix("\r")
+
+
+def _fields_of_line(line: str, patterns: list[re.Pattern[str]]) -> dict[str, object]:
+    fields: dict[str, object] = {}
+    for pattern in patterns:
+        if found := pattern.search(line[:LONGEST_SEARCHED]):
+            for name, text in found.groupdict().items():
+                fields[name] = int(text) if text and _WHOLE_NUMBER.fullmatch(text) else text
+    return fields | {"line": line}

@@ -1,0 +1,57 @@
+"""A bounded sample of a topic or a file. It is small enough to be counted exactly."""
+
+from dataclasses import dataclass, field
+
+from streamer._limits import MEBIBYTE
+from streamer._records import Records
+
+MOST_RECORDS = 20_000
+MOST_BYTES = 16 * MEBIBYTE
+
+
+@dataclass
+class Part:
+    """Consecutive records of one partition, or the first of a file."""
+
+    number: int = 0
+    offsets_held: int = 0
+    """In the whole partition. Transaction markers, and records lost to compaction, have offsets too."""
+    values: list[bytes | None] = field(default_factory=list)
+    timestamps: list[int] = field(default_factory=list)
+    keys: list[bytes | None] = field(default_factory=list)
+    unreadable: int = 0
+    size: int = 0
+
+    def add(self, records: Records) -> None:
+        for row in range(len(records)):
+            self.values.append(records.values[row])
+            self.size += max(int(records.values.lengths[row]), 0)
+            if records.keys is not None:
+                self.keys.append(records.keys[row])
+                self.size += max(int(records.keys.lengths[row]), 0)
+        if records.timestamps is not None:
+            self.timestamps += records.timestamps.tolist()
+        self.unreadable += sum(batch.records for batch in records.unreadable)
+
+    def put_before(self, older: "Part") -> None:
+        self.values[:0], self.timestamps[:0], self.keys[:0] = older.values, older.timestamps, older.keys
+        self.unreadable += older.unreadable
+        self.size += older.size
+
+
+@dataclass
+class Sample:
+    name: str
+    parts: list[Part]
+    is_topic: bool
+    is_whole: bool
+    """Whether it has every record."""
+    caveats: list[str] = field(default_factory=list)
+
+    @property
+    def values(self) -> list[bytes]:
+        """Without tombstones."""
+        return [value for part in self.parts for value in part.values if value is not None]
+
+    def __len__(self) -> int:
+        return sum(len(part.values) for part in self.parts)
