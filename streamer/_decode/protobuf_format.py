@@ -10,7 +10,8 @@ import orjson
 from operators._arrays import Bytes
 from operators._fields import Field
 from operators._options import quoted, unknown
-from operators._texts import NULL, Texts
+from operators._spelling import spell_bytes
+from operators._texts import Texts
 from streamer._decode.json_reference import CONFLUENT_PREFIX
 from streamer._decode.paths import Wanted
 from streamer._decode.registry import Registry, Source
@@ -26,11 +27,12 @@ try:
     from google.protobuf.message import DecodeError
 
     from streamer._decode.protobuf_schema import from_file, from_registry
-    from streamer._decode.protobuf_values import Convert, Converters, as_json
+    from streamer._decode.protobuf_values import Convert, Converters
 except ImportError as error:
     raise ImportError(_REMEDY) from error
 
 _FIRST_MESSAGE = b"\0"
+_AS_A_LINE = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
 _BAD_VALUE = (DecodeError, json_format.Error, orjson.JSONEncodeError, ValueError, OverflowError, AttributeError)
 
 Reader = tuple[Callable[[bytes], object], Convert]
@@ -101,7 +103,7 @@ class _ProtobufSchema:
     def transcribe(self, payloads: Texts, wanted: Wanted) -> tuple[Bytes, Texts]:
         packed = payloads.packed()
         data, ends = packed.data.tobytes(), (packed.starts + packed.lengths).tolist()
-        texts: list[bytes | None] = []
+        lines = bytearray()  # A list of orjson's results would hold on to kilobytes for each.
         readers: dict[str, Reader] = {}
         # Most records start as the one before them did. No prefix at all is no such guide: a zero may follow.
         prefix: bytes | None = None
@@ -109,17 +111,20 @@ class _ProtobufSchema:
             if prefix is None or not (data.startswith(prefix, start, end) if prefix else start == end or data[start]):
                 prefix, message = self._message_of(data[start:end])
                 if prefix is None:
-                    texts.append(None)
+                    lines += b"\n"
                     continue
                 if message.full_name not in readers:
                     readers[message.full_name] = self._reader(message, wanted)
                 parse, convert = readers[message.full_name]
             try:
-                texts.append(as_json(convert(parse(data[start + len(prefix) : end]))))
+                lines += orjson.dumps(convert(parse(data[start + len(prefix) : end])), spell_bytes, _AS_A_LINE)
             except _BAD_VALUE:
-                texts.append(None)
-        column = Texts.from_bytes(texts)
-        return np.where(column.lengths == NULL, Outcome.MALFORMED, Outcome.PROCESSED).astype(np.uint8), column
+                lines += b"\n"
+        text = np.frombuffer(lines, np.uint8)
+        line_ends = np.flatnonzero(text == ord("\n"))
+        lengths = np.diff(line_ends, prepend=-1) - 1
+        outcomes = np.where(lengths, Outcome.PROCESSED, Outcome.MALFORMED).astype(np.uint8)
+        return outcomes, Texts(text, line_ends - lengths, lengths)
 
     def explain(self, payload: bytes) -> str:
         prefix, message = self._message_of(payload)

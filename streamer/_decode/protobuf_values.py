@@ -1,4 +1,4 @@
-"""The wanted parts of a Protobuf message, as values that orjson can write."""
+"""The wanted parts of a Protobuf message, as values that orjson can write, but for bytes."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from google.protobuf.json_format import MessageToDict
 
-from operators._spelling import spell, spell_bytes
+from operators._spelling import spell
 from streamer._decode.avro_values import LONGEST_DECIMAL
 from streamer._decode.paths import EVERYTHING, Wanted, wanted_in
 
@@ -23,11 +23,6 @@ _WRAPPERS = {
     f"google.protobuf.{name}Value"
     for name in ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
 }
-
-
-def as_json(value: object) -> bytes:
-    # A proto2 string that is not UTF-8 comes as bytes too.
-    return orjson.dumps(value, spell_bytes, orjson.OPT_SERIALIZE_NUMPY)
 
 
 class Converters:
