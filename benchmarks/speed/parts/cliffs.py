@@ -1,0 +1,167 @@
+"""Other workloads and configs, each against the reference."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.speed import daemon, rivals
+from benchmarks.speed.daemon import Config, Job
+from benchmarks.speed.exact import WrongAnswerError
+from benchmarks.speed.loading import mean_bytes, requests
+from benchmarks.speed.measuring import Bench, Figures, Results, Stretch, memory
+from benchmarks.speed.tables import MEGABYTE, Target, cell, judged, markdown, ratio, spread
+from benchmarks.speed.workload import SECOND, START, Workload
+from tests.support.traffic import new_name
+
+WINDOWS = 2
+
+
+class Cliff(NamedTuple):
+    title: str
+    target: float | None
+    base: str = "reference"
+    key: str = "per_cpu_second"
+
+
+CLIFFS = {
+    "reference": Cliff("The reference", None),
+    "nested": Cliff("1 KB, nested, escaped, not ASCII, ISO times (by bytes)", 0.5, key="bytes_per_cpu_second"),
+    "small_batches": Cliff("Batches of 10 records", 0.4),
+    "lz4": Cliff("lz4", 0.7),
+    "zstd": Cliff("zstd", 0.7),
+    "malformed": Cliff("1% malformed", 0.8),
+    "sliding": Cliff("A sliding window of 60 panes", 0.7),
+    "groups": Cliff("1,000 groups", 0.4),
+    "ten_metrics": Cliff("Ten metrics, a filter and a derive", 0.3),
+    "avro": Cliff("Avro (over the hand-written loop)", 1, "handwritten"),
+    "protobuf": Cliff("Protobuf (over the hand-written loop)", 1, "handwritten"),
+    "handwritten": Cliff("The hand-written JSON loop", None),
+}
+GROWTHS = {
+    "records_x10": Cliff("Ten times the records", 10, "one_window", "cpu_seconds_a_run"),
+    "groups_x10": Cliff("Ten times the groups", 10, key="cpu_seconds_a_run"),
+    "partitions_x10": Cliff("Ten times the partitions", 10, key="cpu_seconds_a_run"),
+}
+_FLAT = 1.1
+"""Memory must not follow the records. The allocator's peaks differ by this much."""
+_METRICS = {"views": "count", "users": "distinct", "urls": "heavy_hitters"}
+CHOICES = [*CLIFFS, "one_window", *GROWTHS, "empty_groups"]
+
+_STAGES: list[Config] = [
+    {"filter": {"field": "status", "lt": 500}},
+    {"derive": {"name": "path", "from": "url", "replace": {"pattern": r"/\d+", "with": "/:id"}}},
+]
+_F2 = {"type": "moment", "field": "url", "k": 2, "algorithm": "tug_of_war"}
+_SEVEN_MORE: dict[str, Config] = {
+    "addresses": {"type": "distinct", "field": "ip", "algorithm": "hll"},
+    "url_f3": {"type": "moment", "field": "url", "k": 3},
+    "get_f2": {**_F2, "where": {"field": "method", "eq": "GET"}},
+    "post_f2": {**_F2, "where": {"field": "method", "eq": "POST"}},
+    "get_post_pairs": {"type": "join_size", "of": ["get_f2", "post_f2"]},
+    "path_entropy": {"type": "entropy", "field": "path"},
+    "main_method": {"type": "majority", "field": "method"},
+}
+
+
+def jobs(reference: Workload) -> dict[str, Job]:
+    return {
+        "reference": Job(reference),
+        "nested": Job(replace(reference, encoding="nested", windows=max(1, reference.windows // 2))),
+        "small_batches": Job(replace(reference, batch=10)),
+        "lz4": Job(replace(reference, codec="lz4")),
+        "zstd": Job(replace(reference, codec="zstd")),
+        "malformed": Job(replace(reference, malformed_percent=1)),
+        "sliding": Job(reference, slide="1s"),
+        "groups": Job(replace(reference, groups=1000)),
+        "ten_metrics": Job(reference, stages=_STAGES, further_metrics=_SEVEN_MORE),
+        "avro": Job(replace(reference, encoding="avro")),
+        "protobuf": Job(replace(reference, encoding="protobuf")),
+        "handwritten": Job(reference),
+        "one_window": Job(replace(reference, windows=1)),
+        "records_x10": Job(replace(reference, windows=10)),
+        "groups_x10": Job(replace(reference, groups=10 * reference.groups)),
+        "partitions_x10": Job(replace(reference, partitions=10 * reference.partitions)),
+    }
+
+
+def measure(bench: Bench) -> None:
+    """One topic is on the disk at a time."""
+    chosen = {name: job for name, job in jobs(bench.workload).items() if name in bench.chosen}
+    for workload in dict.fromkeys(job.workload for job in chosen.values()):
+        with bench.kafka.loaded(workload):
+            bench.repeat(
+                {name: partial(_run, bench, name, job) for name, job in chosen.items() if job.workload == workload}
+            )
+    if "empty_groups" in bench.chosen:
+        bench.repeat({f"empty_{metric}": partial(_empty_groups, bench, metric) for metric in _METRICS}, runs=1)
+
+
+def _run(bench: Bench, name: str, job: Job) -> Figures:
+    workload = job.workload
+    if name in rivals.RIVALS:
+        with rivals.folder_for(rivals.RIVALS[name], workload) as folder:
+            return rivals.run(bench, rivals.RIVALS[name], folder)
+    # A sliding window is cheaper until it has all its panes.
+    figures = daemon.run(bench, job, Stretch.of(workload, first=2 if job.slide else 1))
+    return figures | {
+        "bytes_per_cpu_second": round(figures["per_cpu_second"] * mean_bytes(workload)),
+        # Marks fall a little differently in each run, so this is scaled to the records of the whole windows.
+        "cpu_seconds_a_run": round(workload.windows * 60 * workload.rate / figures["per_cpu_second"], 4),
+    }
+
+
+def _empty_groups(bench: Bench, metric: str) -> Figures:
+    """The growth of resident memory over 200 open panes of 1,000 groups with about three records each."""
+    workload, topic = Workload(rate=3000, groups=1000, partitions=1), new_name("sparse")
+    warm, end = (workload.before(START + panes * SECOND) for panes in (40, 240))
+    config = daemon.config_of(bench, Job(workload))
+    del config["state"]
+    pipeline = config["pipelines"]["web"]
+    pipeline |= {"topics": [topic], "window": {"size": "1s"}, "metrics": {metric: pipeline["metrics"][metric]}}
+    pipeline["time"] |= {"lateness": "10m", "idle": "never"}
+    resident = []
+    bench.kafka.create_topic(topic)
+    try:
+        with daemon.running(config) as process, bench.kafka.writer(topic) as connection:
+            # In small steps, so that the buffers of fetches do not grow.
+            for stop in range(10 * workload.rate, end + 1, 10 * workload.rate):
+                connection.sendall(b"".join(requests(workload, topic, stop - 10 * workload.rate, stop)))
+                daemon.wait_for_records(process, stop)
+                if stop in (warm, end):
+                    resident.append(memory(process.process.pid, "VmRSS"))
+            if process.value("streamer_records_total", outcome="processed") != end or process.value(
+                "streamer_skipped_total"
+            ):
+                raise WrongAnswerError("not every record went into a pane")
+    finally:
+        bench.kafka.delete_topic(topic)
+    columns = workload.columns(np.arange(warm, end))
+    held = len(np.unique(columns.time // SECOND * workload.groups + columns.group))
+    return {"bytes": round((resident[1] - resident[0]) / held)}
+
+
+def tables(results: Results) -> dict[str, str]:
+    cliffs, growths = [], []
+    for name, (title, target, base, key) in CLIFFS.items():
+        if name in results:
+            verdict = judged(ratio(results, name, base, key), Target("≥", target)) if target else judged(None, None)
+            figures = [cell(results, name, "per_cpu_second"), cell(results, name, "peak_bytes", MEGABYTE)]
+            cliffs.append([title, *figures, *verdict])
+    for name, (title, target, base, key) in GROWTHS.items():
+        if name in results and target:
+            most = Target("≤", _FLAT if name == "records_x10" else target)
+            time, peak = ratio(results, name, base, key), ratio(results, name, base, "peak_bytes")
+            growths.append([title, *judged(time, Target("≤", target)), *judged(peak, most)])
+    empties = [
+        [f"`{kind}`", *judged(spread(results, f"empty_{metric}", "bytes"), Target("<", 2000))]
+        for metric, kind in _METRICS.items()
+        if f"empty_{metric}" in results
+    ]
+    verdict = ["Target", "Met"]
+    return {
+        "cliffs": markdown(["Variant", "Records per CPU-second", "Peak MB", "Over the reference", *verdict], cliffs),
+        "growth": markdown(["Change", "Times the CPU", *verdict, "Times the memory", *verdict], growths),
+        "empty-groups": markdown(["Metric", "Bytes of an almost empty group a pane", *verdict], empties),
+    }

@@ -1,0 +1,118 @@
+"""What sharing the work costs: four instances against one on twelve partitions, and the state topic's traffic."""
+
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import orjson
+
+from benchmarks.speed import daemon, measuring
+from benchmarks.speed.daemon import Job
+from benchmarks.speed.measuring import Bench, Figures, Progress, Results, RunError, Stretch
+from benchmarks.speed.tables import MEGABYTE, Target, cell, judged, markdown, ratio, spread
+from benchmarks.speed.workload import MINUTE, OPENING_END, Workload
+from tests.support.traffic import new_name, read_topic
+
+WINDOWS = 5
+_PARTITIONS, _WORKERS = 12, 4
+_FLEETS = {
+    "single": ("One instance, no cluster", []),
+    "all_merge": ("Four instances that all merge", ["both"] * _WORKERS),
+    "one_merger": ("Four workers and a merger", [*["worker"] * _WORKERS, "merger"]),
+}
+_TRAFFIC = {"traffic_x1": 1, "traffic_x4": 4}
+CHOICES = [*_FLEETS, *_TRAFFIC]
+
+_FLAT = 1.5
+"""Traffic that followed the records would give 4."""
+
+
+def measure(bench: Bench) -> None:
+    workload = replace(bench.workload, partitions=_PARTITIONS)
+    if fleets := {name: roles for name, (_, roles) in _FLEETS.items() if name in bench.chosen}:
+        with bench.kafka.loaded(workload):
+            bench.repeat({name: partial(_run, bench, workload, roles) for name, roles in fleets.items()})
+    for name, times in _TRAFFIC.items():
+        if name in bench.chosen:
+            denser = replace(workload, windows=1, rate=times * workload.rate)
+            with bench.kafka.loaded(denser):
+                bench.repeat({name: partial(_run, bench, denser, ["both"])}, runs=1)
+
+
+def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
+    job, state_topic = Job(workload), new_name("state")
+    if not roles:
+        return daemon.run(bench, job)
+    config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}}
+    # Workers may be far ahead of the merged windows, so warm-up is by records alone.
+    stretch = Stretch(Progress(workload.before(OPENING_END), 0), workload.last_end)
+    try:
+        with ExitStack() as stack:
+            fleet = [(role, stack.enter_context(daemon.running(config, "--role", role))) for role in roles]
+
+            def progress() -> Progress:
+                each = [(role, daemon.progress_of(member)) for role, member in fleet]
+                closed = min(one.closed for role, one in each if role != "worker")
+                return Progress(sum(one.records for _, one in each), closed)
+
+            pids = [member.process.pid for _, member in fleet]
+            figures = measuring.measure(pids, daemon.watch(progress, workload, stretch), stretch, bench.profiler)
+            errors = [daemon.check(member, job, stretch.end) for role, member in fleet if role != "worker"]
+            shares = [daemon.progress_of(member).records for role, member in fleet if role != "merger"]
+            figures["compiled"] = any(daemon.has_compiled(member) for _, member in fleet)
+        if min(shares) < sum(shares) / len(shares) / 2 or sum(shares) > workload.records:
+            raise RunError(f"the group changed during the run: its workers read {shares} of {workload.records} records")
+        figures |= {"distinct_error": round(max(errors), 5), **_traffic(bench, workload, state_topic)}
+    finally:
+        if bench.kafka.leaders(state_topic):
+            bench.kafka.delete_topic(state_topic)
+    if roles[-1] == "merger":
+        panes = workload.partitions * workload.windows
+        figures["merges_per_cpu_second"] = round(panes / figures["cpu_seconds_of_each"][-1], 1)
+    return figures
+
+
+def _traffic(bench: Bench, workload: Workload, topic: str) -> Figures:
+    """A pane is one partition's minute, with all three metrics. Only whole minutes count for its size."""
+    written, latest = 0, Counter[bytes]()
+    for message in read_topic(bench.kafka.address, topic):
+        size = len(message.key()) + len(message.value() or b"")
+        written += size
+        match orjson.loads(message.key()):
+            case ["pane", _, _, _, int(pane), _] if OPENING_END <= pane * MINUTE < workload.last_end:
+                if message.value():
+                    latest[message.key()] = size
+    if not latest:
+        raise RunError("the state topic holds no pane of a whole minute")
+    panes = workload.partitions * workload.windows
+    return {"written_bytes": written, "pane_bytes": round(latest.total() / panes)}
+
+
+def tables(results: Results) -> dict[str, str]:
+    fleets = []
+    for name, (title, roles) in _FLEETS.items():
+        if name in results:
+            cost = ratio(results, "single", name, "per_cpu_second") if roles else None
+            figures = [cell(results, name, "per_cpu_second"), cell(results, name, "peak_bytes", MEGABYTE)]
+            fleets.append([title, *figures, *judged(cost, Target("≤", 1.3) if roles else None)])
+    lines = [
+        (
+            "Bytes written with four times the records, over those with one",
+            ratio(results, "traffic_x4", "traffic_x1", "written_bytes"),
+            Target("≤", _FLAT),
+        ),
+        ("Bytes of a sealed pane", spread(results, "traffic_x1", "pane_bytes"), None),
+        ("The same, with four times the records", spread(results, "traffic_x4", "pane_bytes"), None),
+        (
+            "Panes that a merger reads and merges per CPU-second",
+            spread(results, "one_merger", "merges_per_cpu_second"),
+            None,
+        ),
+    ]
+    state = [[title, *judged(value, target)] for title, value, target in lines if value]
+    head = ["Fleet", "Records per CPU-second", "Peak MB in all", "Times one instance's CPU a record", "Target", "Met"]
+    return {
+        "cluster": markdown(head, fleets),
+        "state-topic": markdown(["State topic", "Measured", "Target", "Met"], state),
+    }

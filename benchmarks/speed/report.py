@@ -1,0 +1,83 @@
+"""Stored results, and what docs/performance.md shows of them."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from benchmarks.speed.measuring import ROOT, Bench, Results
+from benchmarks.speed.parts import cliffs, cluster, peers, service
+from benchmarks.speed.tables import number, spread
+
+PARTS: Mapping[str, ModuleType] = {"peers": peers, "cliffs": cliffs, "service": service, "cluster": cluster}
+RESULTS = Path(__file__).parent / "results"
+PAGE = ROOT / "docs" / "performance.md"
+
+
+def store(path: Path, bench: Bench) -> None:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    machine = f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}"
+    commit = subprocess.run(["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True)
+    stored = {
+        "machine": f"{machine}, {platform.system()}, Python {platform.python_version()}",
+        "commit": commit.stdout.strip(),
+        "runs": bench.runs,
+        "workload": asdict(bench.workload),
+        "results": bench.results,
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
+
+
+def publish(folder: Path, page: Path) -> list[str]:
+    """Fills in the page from the results in the folder, and names the parts that had any."""
+    text, found = page.read_text(encoding="utf-8"), []
+    for name, part in PARTS.items():
+        if (path := folder / f"{name}.json").exists():
+            found.append(name)
+            stored: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+            blocks = part.tables(stored["results"])
+            blocks[name] += f"\n\n`python -m benchmarks.speed {name}`, {stored['runs']} runs, {stored['machine']}."
+            if part is peers:
+                _draw(stored["results"], page.parent / "plots" / "speed.svg")
+                blocks[name] += "\n\n![Records per CPU-second of each contestant](plots/speed.svg)"
+            for marker, block in blocks.items():
+                text = _filled(text, marker, block)
+    page.write_text(text, encoding="utf-8")
+    return found
+
+
+def _filled(text: str, marker: str, block: str) -> str:
+    opening, closing = f"<!-- table {marker} -->\n", "<!-- end -->"
+    place = re.compile(f"{re.escape(opening)}.*?{closing}", re.DOTALL)
+    filled, count = place.subn(lambda _: f"{opening}{block}\n{closing}", text)
+    if count != 1:
+        raise ValueError(f"the page must have one place for the table: {opening.strip()}, and below it {closing}")
+    return filled
+
+
+def _draw(results: Results, path: Path) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    bars = sorted((rate, name) for name in results if (rate := spread(results, name, "per_cpu_second")))
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for rate, name in bars:
+        median, low, high = (value / 1e6 for value in rate)
+        colour = "tab:blue" if name == peers.US else "silver"
+        bar = axes.barh(peers.TITLES[name], median, xerr=[[median - low], [high - median]], color=colour)
+        axes.bar_label(bar, [number(rate.median)], padding=4)
+    axes.set_xlabel("Million records per CPU-second (median, and range of the runs)")
+    axes.margins(x=0.2)
+    axes.spines[["top", "right"]].set_visible(False)
+    path.parent.mkdir(exist_ok=True)
+    # Neither a date nor random ids go in, so the file changes only with its data.
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": path.name}):
+        figure.savefig(path, metadata={"Date": None})
