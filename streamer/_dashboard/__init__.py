@@ -1,0 +1,1 @@
+"""A Grafana dashboard for one config, built with Grafana's foundation SDK."""

@@ -1,0 +1,98 @@
+"""The panels of a pipeline's metrics."""
+
+from collections.abc import Iterator, Sequence
+
+from grafana_foundation_sdk.builders import table, timeseries
+
+from streamer._config.plan import Plan
+from streamer._dashboard.panels import WIDTH, columns, lines, settings
+from streamer._dashboard.queries import HEADROOM, Queries
+
+_MOST_LINES = 20
+_LOWER, _UPPER, _SHADING = "lower bound", "upper bound", "shading"
+_BLUE = {"mode": "fixed", "fixedColor": "blue"}
+
+
+def estimate_panels(plans: Sequence[Plan]) -> Iterator[timeseries.Panel | table.Panel]:
+    """Metrics of one number come in pairs. Each of the others fills the width."""
+    single = [plan for plan in plans if not Queries(plan).labels]
+    for number, plan in enumerate(single, 1):
+        is_alone = number == len(single) and number % 2 == 1
+        panel = _band(plan) if plan.bounds else _lines(plan)
+        yield panel.span(WIDTH if is_alone else WIDTH // 2)
+    for plan in plans:
+        if plan not in single:
+            band = [_band(plan)] if plan.bounds and not plan.options.items else []
+            panels: list[timeseries.Panel | table.Panel] = [_lines(plan), *band, _table(plan)]
+            yield from (one.span(WIDTH // len(panels)) for one in panels)
+
+
+def _title(plan: Plan, view: str = "") -> str:
+    window = f"{plan.window.size} so far" if plan.options.emit == "running" else plan.window.size
+    return f"{plan.name} ({window}){view and ': '}{view}"
+
+
+def _about(plan: Plan) -> str:
+    return f"{(plan.options.help or plan.options.describe()).rstrip('.')}. Accuracy: {plan.accuracy}."
+
+
+def _legend(labels: Sequence[str]) -> str:
+    return " ".join("{{item}}" if label == "item" else f"{label}={{{{{label}}}}}" for label in labels)
+
+
+def _lines(plan: Plan) -> timeseries.Panel:
+    queries = Queries(plan)
+    drawn = {_legend(queries.labels) or plan.key: queries.of_largest(_MOST_LINES)}
+    if "unlisted_max" in plan.options.extras:
+        drawn[f"{_legend(queries.groups)} unlisted max".strip()] = queries.of_largest(_MOST_LINES, "unlisted_max")
+    limit = f" Only the {_MOST_LINES} with the highest peaks are drawn." if queries.labels else ""
+    panel = lines(_title(plan), _about(plan) + limit, drawn)
+    if len(drawn) > 1:
+        dashed = {
+            "color": {"mode": "fixed", "fixedColor": "gray"},
+            "custom.lineStyle": {"fill": "dash", "dash": [6, 6]},
+        }
+        panel.override_by_query("B", settings(dashed))
+    return panel
+
+
+def _band(plan: Plan) -> timeseries.Panel:
+    """Grafana shades between two series that it knows by name, so a panel can shade only one group."""
+    queries = Queries(plan)
+    drawn = {
+        f"{_legend(queries.groups)} estimate".strip(): queries.of_largest(1),
+        _LOWER: queries.of_largest(1, "lower_bound"),
+        _UPPER: queries.of_largest(1, "upper_bound"),
+        _SHADING: queries.shading_top(),
+    }
+    notes = [_about(plan)]
+    if plan.reads_records:
+        notes.append(f"The shading ends at {HEADROOM} times the highest estimate. The legend has the true upper bound.")
+    if queries.groups:
+        notes.append("This is the chosen group with the highest peak. Choose another at the top of the dashboard.")
+    unseen = {"color": _BLUE, "custom.lineWidth": 0}
+    shading = {
+        "custom.fillBelowTo": _LOWER,
+        "custom.fillOpacity": 20,
+        "custom.hideFrom": {"legend": True, "tooltip": True, "viz": False},
+    }
+    return (
+        lines(_title(plan, "largest group" if queries.groups else ""), " ".join(notes), drawn)
+        .override_by_query("A", settings({"color": _BLUE}))
+        .override_by_query("B", settings(unseen))
+        # An axis of its own keeps the true bound in the legend and the tooltip, and out of the scale.
+        .override_by_query("C", settings(unseen | {"custom.axisPlacement": "hidden"}))
+        .override_by_query("D", settings(unseen | shading))
+    )
+
+
+def _table(plan: Plan) -> table.Panel:
+    queries, extras = Queries(plan), plan.options.extras
+    shown = {
+        # A heading with a space cannot be the name of a label too.
+        "estimated value" if plan.bounds else "exact value": queries.value(),
+        **{suffix.replace("_", " "): queries.value(suffix) for suffix in plan.bounds},
+        **{suffix: queries.beside_each_key(suffix) for suffix in extras},
+    }
+    notes = [_about(plan), *(f"`{suffix}`: {text}." for suffix, text in extras.items())]
+    return columns(_title(plan, "top keys" if plan.options.items else "groups"), " ".join(notes), shown)

@@ -1,0 +1,117 @@
+"""The health row: whether the estimates below it can be believed."""
+
+from collections.abc import Iterator
+
+from grafana_foundation_sdk.builders import common, dashboard, stat, timeseries
+from grafana_foundation_sdk.models.common import BigValueColorMode, BigValueGraphMode
+from grafana_foundation_sdk.models.dashboard import Threshold, ThresholdsMode
+
+from streamer._config.config import Config
+from streamer._dashboard.panels import SOURCE, WIDTH, lines, target
+from streamer._dashboard.queries import merit, one_of, select
+
+_STATS, _CHARTS = 8, 3
+
+
+def health_panels(config: Config) -> Iterator[stat.Panel | timeseries.Panel]:
+    pipelines = one_of("pipeline", list(config.pipelines))
+    metrics = one_of("metric", [plan.name for plan in config.plans])
+    topics = _topics(config)
+    # A cluster's workers each read a share of the records. Other instances each read them all.
+    across = "sum" if config.cluster else "max"
+
+    def in_range(series: str, *matchers: str) -> str:
+        # `increase` misses what an instance counted before its first scrape, such as a gap that it found on starting.
+        counter = select(series, *matchers)
+        is_new = f"{counter} unless {counter} offset $__range"
+        return f"sum by (job, instance) (({is_new}) or increase({counter}[$__range]))"
+
+    def rate(series: str, labels: str, *matchers: str) -> str:
+        return f"{across} by ({labels}) (rate({select(series, *matchers)}[$__rate_interval]))"
+
+    end, due = (select(f"streamer_window_{name}_seconds", metrics) for name in ("end_timestamp", "due"))
+    on_show = f"topk by (metric) (1, {merit(metrics)})"
+    rejected = 'outcome!~"processed|filtered|tombstone"'
+    yield _stat(
+        "Ready instances",
+        "Those that answer /-/ready with 200.",
+        f"sum({select('streamer_ready')}) or vector(0)",
+        colors=("red", "green"),
+    )
+    yield _stat(
+        "Windows overdue by",
+        "How much older the oldest window on show is than slide, lateness and idle time explain.",
+        f"clamp_min(max(timestamp({end}) - {end} - {due} and {on_show}), 0)",
+    ).unit("s")
+    yield _stat(
+        "Incomplete windows",
+        "Metrics whose window on show is known to lack records.",
+        f"sum(1 - {select('streamer_window_complete', metrics)} and {on_show})",
+    )
+    yield _stat(
+        "Rejected records",
+        "Late, malformed, too large, without a time or from the future, in the time range.",
+        f"{across}({in_range('streamer_records_total', pipelines, rejected)})",
+        colors=("green", "orange"),
+    )
+    yield _stat(
+        "Overflowed rows",
+        "Rows that went to the group `__other__` in the time range. Raise `max_groups`.",
+        f"{across}({in_range('streamer_group_overflow_total', metrics)})",
+        colors=("green", "orange"),
+    )
+    yield _stat(
+        "Gaps in the log",
+        "Times in the range that records were gone from Kafka before they were read.",
+        f"{across}({in_range('streamer_log_gaps_total', *topics)})",
+    )
+    yield _stat(
+        "Failed saves and sends",
+        "Checkpoints that failed, and messages for the output or dead-letter topic that were dropped, in the range.",
+        f"sum({in_range('streamer_checkpoint_failures_total')} + {in_range('streamer_unsent_dropped_total')})",
+    )
+    yield _stat(
+        "Failed reloads",
+        "Instances whose last SIGHUP left the old config running.",
+        f"sum(1 - {select('streamer_config_last_reload_successful')})",
+    )
+    outcomes = rate("streamer_records_total", "pipeline, outcome", pipelines)
+    skipped = rate("streamer_skipped_total", "metric, reason", metrics)
+    lag = f"sum by (instance) ({select('streamer_consumer_lag_records', *topics)})"
+    yield _chart("Records a second", "By what became of them.", "{{pipeline}} {{outcome}}", f"{outcomes} > 0")
+    yield _chart(
+        "Skipped rows a second", "Rows that a metric left out.", "{{metric}} {{reason}}", f"{skipped} > 0"
+    ).no_value("none")
+    yield _chart("Lag", "Records that each instance has yet to count.", "{{instance}}", lag)
+
+
+def _topics(config: Config) -> list[str]:
+    """A matcher, unless there is a pattern: Python's regular expressions are not Prometheus's."""
+    pipelines = config.pipelines.values()
+    if any(pipeline.topic_pattern or not pipeline.topics for pipeline in pipelines):
+        return []
+    return [one_of("topic", sorted({topic for pipeline in pipelines for topic in pipeline.topics}))]
+
+
+def _stat(title: str, description: str, query: str, colors: tuple[str, str] = ("green", "red")) -> stat.Panel:
+    """`colors` are for none, and for some."""
+    steps = [Threshold(None, "text"), Threshold(0, colors[0]), Threshold(0.5, colors[1])]
+    return (
+        stat.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .span(WIDTH // _STATS)
+        .height(3)
+        .unit("short")
+        .decimals(0)
+        .color_mode(BigValueColorMode.VALUE)
+        .graph_mode(BigValueGraphMode.NONE)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .thresholds(dashboard.ThresholdsConfig().mode(ThresholdsMode.ABSOLUTE).steps(steps))
+        .with_target(target(0, query).instant())
+    )
+
+
+def _chart(title: str, description: str, legend: str, query: str) -> timeseries.Panel:
+    return lines(title, description, {legend: query}).span(WIDTH // _CHARTS).height(7).min(0)

@@ -1,0 +1,85 @@
+"""PromQL that stays right when several instances export the same series.
+
+Estimates are never summed. At each instant all of a metric's series come from one instance, the leader, so that one
+which is behind adds neither its older values nor keys that have since left the list.
+"""
+
+from collections.abc import Sequence
+
+from streamer._config.plan import Plan
+
+JOB = 'job=~"$job"'
+HEADROOM = 2
+"""Shading ends at this many times the highest estimate in view."""
+
+
+def variable_of(label: str) -> str:
+    """With a prefix, for a label may be called `datasource`."""
+    return f"by_{label}"
+
+
+def select(series: str, *matchers: str) -> str:
+    return f"{series}{{{', '.join([JOB, *matchers])}}}"
+
+
+def one_of(label: str, names: Sequence[str]) -> str:
+    """The names hold nothing that is special in a regular expression, but for a topic's dots."""
+    choices = "|".join(name.replace(".", "[.]") for name in names)
+    return f'{label}="{names[0]}"' if len(names) == 1 else f'{label}=~"{choices}"'
+
+
+def merit(metrics: str) -> str:
+    """The newest window is best, but a complete one beats an incomplete one until it is a whole window behind."""
+    end, complete, due = (
+        select(f"streamer_window_{name}", metrics) for name in ("end_timestamp_seconds", "complete", "due_seconds")
+    )
+    return f"{end} + {complete} * {due}"
+
+
+class Queries:
+    """Those of one metric."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.groups = list(plan.options.by)
+        self.labels = [*self.groups, "item"] if plan.options.items else self.groups
+
+    def _raw(self, suffix: str = "") -> str:
+        chosen = [f'{label}=~"${variable_of(label)}"' for label in self.groups]
+        name = f"{self._plan.name}_{suffix}" if suffix else self._plan.name
+        return select(name, f'window="{self._plan.window.size}"', *chosen)
+
+    def _leader(self) -> str:
+        score = merit(one_of("metric", [self._plan.name]))
+        if self._plan.options.emit == "running":
+            # Instances share the end of a window that is still filling, however far each has read.
+            watermark = select("streamer_watermark_timestamp_seconds", one_of("pipeline", [self._plan.pipeline_name]))
+            score += f" + on (job, instance) ({watermark} or on (job, instance) 0 * {select('streamer_ready')})"
+        return f"topk(1, {score})"
+
+    def value(self, suffix: str = "") -> str:
+        labels = self.groups if suffix in self._plan.options.extras else self.labels
+        return f"max by ({', '.join(labels)}) ({self._raw(suffix)} and on (job, instance) {self._leader()})"
+
+    def beside_each_key(self, suffix: str) -> str:
+        """A group's further value, such as `unlisted_max`, once for each of its keys."""
+        return f"{self.value(suffix)} + on ({', '.join(self.groups)}) group_right () 0 * {self.value()}"
+
+    def _peaks(self, suffix: str = "") -> str:
+        return f"max_over_time({self._raw(suffix)}[$__range] @ end())"
+
+    def of_largest(self, count: int, suffix: str = "") -> str:
+        """They are chosen once for the whole range. Bounds follow the choice of their estimates."""
+        is_extra = suffix in self._plan.options.extras
+        labels = ", ".join(self.groups if is_extra else self.labels)
+        if not labels:
+            return self.value(suffix)
+        largest = f"topk({count}, max by ({labels}) ({self._peaks(suffix if is_extra else '')}))"
+        return f"{self.value(suffix)} and on ({labels}) {largest}"
+
+    def shading_top(self) -> str:
+        """The upper bound of the largest group, cut off where it would flatten the estimate's line."""
+        upper = self.of_largest(1, "upper_bound")
+        if not self._plan.reads_records:
+            return upper  # A join's bounds lie evenly around an estimate that may be near zero, or below it.
+        return f"clamp_max({upper}, scalar({HEADROOM} * max({self._peaks()}) > 0 or vector(Inf)))"
