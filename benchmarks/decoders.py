@@ -28,7 +28,7 @@ from streamer._decode.schema_options import SchemaOptions
 _WANTED = [Field.parse(name) for name in ("ts", "user_id", "url", "country")]
 _WORDS = ["Köln", "東京", "Москва", "😀", '"q"', "line\n", "hello", "world", "the", "product"]
 _RECORDS = 20_000
-_TURNS = 40
+_TURNS = 100
 
 Event = dict[str, Any]
 

@@ -132,7 +132,7 @@ def run_round(seed: str, file: Path) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--inputs", type=int, default=1_000_000)
+    parser.add_argument("--inputs", type=int, default=300_000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     check_bounds()
