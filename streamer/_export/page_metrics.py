@@ -1,0 +1,103 @@
+"""A card for each metric: its window on show, and its recent ones."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+
+from operators._time import spell_time, wall_clock
+from operators._windows.roster import Labels
+from operators._windows.window import Row, Window
+from streamer._config.plan import Plan
+from streamer._daemon.board import Shown
+from streamer._export.labels import group_labels, label_value
+from streamer._export.page_charts import Point, bar, chart
+from streamer._export.page_markup import Content, Markup, bounds, foreign, left_out, number, table, tag
+
+_MOST_GROUPS, _MOST_KEYS = 3, 10
+
+_Rows = Mapping[Labels | None, Sequence[Row]]
+
+
+def metric_card(plan: Plan, shown: Shown, skipped: Mapping[str, int], overflowed: int) -> Markup:
+    window = shown.window
+    size = f"{plan.window.size} so far" if plan.options.emit == "running" else str(plan.window.size)
+    losses = [f"{count:,} ({reason})" for reason, count in skipped.items() if count]
+    return tag(
+        "article.card",
+        tag(
+            "header",
+            tag("h3", plan.name),
+            tag("span.chip.warn", "incomplete") if window is not None and not window.complete else None,
+            tag("span.chip.warn", "overdue") if window is not None and _is_overdue(plan, window) else None,
+            tag("span.chip", size),
+        ),
+        tag("p.note", plan.options.help or plan.options.describe()),
+        tag("p.empty", "No window to show yet.") if window is None else _body(plan, window, shown.recent),
+        tag("p.note", f"Rows left out: {', '.join(losses)}.") if losses else None,
+        tag("p.note.warn", f"{overflowed:,} rows went to __other__. Raise max_groups.") if overflowed else None,
+        None if window is None else _footer(plan, window, len(shown.recent)),
+    )
+
+
+def _is_overdue(plan: Plan, window: Window) -> bool:
+    return wall_clock() - window.end > plan.due_after
+
+
+def _footer(plan: Plan, window: Window, recent: int) -> Markup:
+    link = tag("a", f"last {recent} as JSON", href=f"api/v1/windows?metric={plan.name}")
+    return tag("footer", tag("span", f"Window to {spell_time(window.end)}"), link)
+
+
+def _body(plan: Plan, window: Window, recent: Sequence[Window]) -> Iterator[Content]:
+    now = _by_group(window)
+    largest = sorted(now, key=lambda group: -now[group][0].estimate)[:_MOST_GROUPS]
+    if not largest:
+        yield tag("p.empty", "No key stands out in this window." if window.groups else "This window is empty.")
+        yield _extras(window, window.groups[0]) if len(window.groups) == 1 else None
+    history = [_by_group(earlier) for earlier in recent] if largest else []
+    for group in largest:
+        rows, labels = now[group], group_labels(list(plan.options.by), group)
+        name = tag("span.group", (tag("span", f"{label}=", foreign(value)) for label, value in labels.items()))
+        trend = chart([_point(rows_of_window, group) for rows_of_window in history])
+        if plan.options.items:
+            yield tag("section", name, _keys(rows, _MOST_KEYS // len(largest)), _extras(window, group))
+            if trend and len(largest) == 1:
+                yield tag("section", tag("p.note", "The top key of each window"), trend)
+        else:
+            value = tag("b", number(rows[0].estimate)), tag("span.bounds", bounds(rows[0].lower, rows[0].upper))
+            yield tag("section.one" if len(largest) == 1 else "section", tag("p.value", name, value), trend)
+    yield left_out(len(largest), len(window.groups) if largest else 0, "groups, the largest first")
+
+
+def _by_group(window: Window) -> _Rows:
+    rows: dict[Labels | None, list[Row]] = {}
+    for row in window.rows():
+        rows.setdefault(row.group, []).append(row)
+    return rows
+
+
+def _point(rows: _Rows, group: Labels | None) -> Point | None:
+    """A group that is absent is not zero: it may have gone to `__other__`."""
+    return Point(rows[group][0].estimate, rows[group][0].lower, rows[group][0].upper) if group in rows else None
+
+
+def _keys(rows: Sequence[Row], most: int) -> Content:
+    longest = max(row.upper for row in rows)
+    cells = (
+        [
+            [foreign(label_value(row.item or "")), bar(row.lower, row.upper, longest)],
+            number(row.estimate),
+            bounds(row.lower, row.upper),
+        ]
+        for row in islice(rows, most)
+    )
+    return table(["key", "estimate", "bounds"], cells, "keys"), left_out(most, len(rows), "keys")
+
+
+def _extras(window: Window, group: Labels | None) -> Iterator[Markup]:
+    for suffix, values in window.report.extras.items():
+        value = float(values[window.groups.index(group)])
+        sentences = {
+            "unlisted_max": f"No unlisted key has more than {number(value)}.",
+            "proven": "The bounds prove a majority." if value else "The bounds do not prove a majority.",
+        }
+        yield tag("p.note", sentences.get(suffix, f"{suffix}: {number(value)}"))
