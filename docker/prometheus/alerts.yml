@@ -1,0 +1,96 @@
+# Alerts on the daemon itself: each says that its estimates may be old, partial or missing. They fit any job name.
+groups:
+  - name: sketch-streamer
+    rules:
+      - alert: StreamerDown
+        expr: up == 0 and on (job, instance) last_over_time(streamer_ready[1d])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+
+      - alert: StreamerNotReady
+        expr: streamer_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not ready. Its /-/ready says why."
+
+      # More than a minute's worth, so that one rule fits both slow and fast topics.
+      - alert: StreamerLagging
+        expr: |
+          sum by (job, instance) (streamer_consumer_lag_records) > 1000
+            > 60 * sum by (job, instance) (rate(streamer_records_total[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is {{ $value | humanize }} records behind."
+
+      # By the time of the scrape, so that the scrape interval does not count as delay.
+      - alert: StreamerWindowStale
+        expr: |
+          timestamp(streamer_window_end_timestamp_seconds) - streamer_window_end_timestamp_seconds
+            - streamer_window_due_seconds > 60
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The next window of {{ $labels.metric }} is {{ $value | humanizeDuration }} overdue."
+
+      - alert: StreamerWindowMissing
+        expr: |
+          (streamer_window_due_seconds unless streamer_window_end_timestamp_seconds)
+            < on (job, instance) group_left () (time() - process_start_time_seconds)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.metric }} has no window to export."
+
+      - alert: StreamerWindowIncomplete
+        expr: streamer_window_complete == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The window of {{ $labels.metric }} is known to lack records."
+
+      - alert: StreamerRecordsRejected
+        expr: |
+          sum by (job, instance, pipeline) (rate(streamer_records_total{outcome!~"processed|filtered|tombstone"}[5m]))
+            / sum by (job, instance, pipeline) (rate(streamer_records_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pipeline }} rejects {{ $value | humanizePercentage }} of its records. The status page says why."
+
+      - alert: StreamerGroupOverflow
+        expr: increase(streamer_group_overflow_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.metric }} has more groups than max_groups, and puts the rest in __other__."
+
+      # A gap is often found on starting, before the first scrape, where increase() cannot see it.
+      - alert: StreamerOffsetsLost
+        expr: |
+          increase(streamer_log_gaps_total[1h]) > 0
+            or (streamer_log_gaps_total > 0 unless streamer_log_gaps_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "Records of {{ $labels.topic }} were gone before they were read ({{ $labels.cause }})."
+
+      - alert: StreamerOutputDropped
+        expr: increase(streamer_unsent_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages for the {{ $labels.destination }} topic were dropped."
+
+      - alert: StreamerCheckpointFailing
+        expr: increase(streamer_checkpoint_failures_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} failed to save its state."
+
+      - alert: StreamerReloadFailed
+        expr: streamer_config_last_reload_successful == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new config, and runs the old one."

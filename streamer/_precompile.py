@@ -1,0 +1,87 @@
+"""`python -m streamer._precompile` fills Numba's cache with the kernels of every config. The image's build runs it."""
+
+import json
+from collections.abc import Mapping
+from datetime import UTC
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from operators._fields import Field
+from operators._texts import Texts
+from streamer._config.config import Config
+from streamer._config.load import config_from
+from streamer._decode.formats import decoder_for
+from streamer._decode.schema_options import SchemaOptions
+from streamer._decode.text_format import LINE
+from streamer._decode.times import TimeParser
+from streamer._engine.warm_up import warm_up
+from streamer._files.documents import split_documents
+from streamer._files.lines import split_lines
+from streamer._kafka import batches
+
+_TUG_OF_WAR = {"type": "moment", "k": 2, "algorithm": "tug_of_war"}
+_KEYED: list[Mapping[str, object]] = [
+    *({"type": "distinct", "algorithm": name} for name in ("fm_plus", "hll", "min_hash", "fm")),
+    *({"type": "moment", "k": 3, "algorithm": name} for name in ("reservoir", "key_sample")),
+    *({"type": "entropy", "algorithm": name} for name in ("reservoir", "key_sample")),
+    _TUG_OF_WAR,
+    _TUG_OF_WAR | {"weight": "size"},
+    {"type": "heavy_hitters"},
+    {"type": "heavy_hitters", "weight": "size"},
+    {"type": "majority"},
+]
+_STAGES = [
+    {"explode": {"field": "items"}},
+    {"filter": {"field": "size", "ge": 0}},
+    {"derive": {"name": "network", "from": "ip", "ip_prefix": True}},
+    {"derive": {"name": "name", "from": "items.name", "lower": True}},
+]
+
+
+def _config_of_every_kernel() -> Config:
+    metrics: list[Mapping[str, object]] = [
+        *({**metric, "field": "key"} for metric in _KEYED),
+        *({**metric, "field": ["network", "name"], "by": ["site", "@key"]} for metric in _KEYED),
+        {"type": "count"},
+        {"type": "count", "weight": "size", "by": ["site"]},
+    ]
+    pipelines = {
+        "documents": {
+            "time": {"field": "time"},
+            "window": {"size": "2s", "slide": "1s"},
+            "stages": _STAGES,
+            "metrics": {f"m{number}": metric for number, metric in enumerate(metrics)},
+        },
+        "lines": {
+            "format": "text",
+            "window": {"size": "1s"},
+            "metrics": {"distinct": {"type": "distinct", "field": "line"}},
+        },
+    }
+    return config_from(json.dumps({"pipelines": pipelines}), Path("precompile"), {}, for_daemon=False)
+
+
+def _warm_readers() -> None:
+    """Some of their kernels wait for a rare record, such as one with an escape or with bytes that are not UTF-8."""
+    fields = [Field.parse("key")]
+    decoder_for("json", fields, None).decode(Texts.from_bytes([rb'{"key":{"b":1.50,"a":"\u00e9"}}']))
+    decoder_for("text", [LINE], None).decode(Texts.from_bytes([b"\xff"]))
+    with TemporaryDirectory() as folder:
+        schema = Path(folder, "schema.avsc")
+        schema.write_text(json.dumps({"type": "record", "name": "r", "fields": [{"name": "key", "type": "string"}]}))
+        options = SchemaOptions.model_validate({"file": schema.name}, context={"folder": schema.parent})
+        decoder_for("avro", fields, options).decode(Texts.from_bytes([b"\x02a"]))
+    for form in ("auto", "unix_ms", "%d.%m.%Y"):
+        TimeParser(form, UTC).warm_up()
+    list(split_lines([b"line"]))
+    list(split_documents([b"[{}]"], one_line=False))
+
+
+def precompile() -> None:
+    batches.warm_up()
+    warm_up(_config_of_every_kernel())
+    _warm_readers()
+
+
+if __name__ == "__main__":
+    precompile()
