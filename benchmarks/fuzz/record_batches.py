@@ -10,6 +10,7 @@ differences are meant:
 - We refuse a batch whose records' offsets go backwards or leave its range, whose records' attributes take more than one
   byte, whose gzip data is followed by zeros, or whose last snappy block is shorter than it says.
 - We read a batch with a header name that is not UTF-8, or with any version number in its snappy framing.
+- Gzip data that copies from before its start gets zeros from our library. We read it if gzip's own checksum is right.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import cramjam
 from aiokafka.consumer.fetcher import READ_COMMITTED, PartitionRecords
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.legacy_records import _LegacyRecordBatchPy
@@ -125,9 +127,19 @@ def theirs(data: bytes, *, any_names: bool = False) -> list[Row] | None:
                 return None
             rows.append(as_row(record))
             lowest, start = record.offset, batch._pos
+    except zlib.error as error:
+        return _with_zeros_before(data) if "too far back" in str(error) else None
     except Exception as error:
         return theirs(data, any_names=True) if isinstance(error.__cause__, UnicodeDecodeError) else None
     return rows if batch._num_records >= 0 else None
+
+
+def _with_zeros_before(data: bytes) -> list[Row] | None:
+    try:
+        contents = bytes(cramjam.gzip.decompress(data[HEADER_BYTES:]))
+    except cramjam.DecompressionError:
+        return None
+    return theirs(data[:HEADER_BYTES] + CODECS["gzip"][1](contents))
 
 
 def require(holds: bool, data: bytes, found: object, wanted: object) -> None:
