@@ -1,6 +1,7 @@
 """Running a bank over panes, summing up many trials of it, and judging their coverage."""
 
 import math
+import zlib
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
@@ -25,6 +26,12 @@ _Bank = TypeVar("_Bank", bound=Bank)
 
 Answer = tuple[float, float, float]
 """An estimate, its lower bound and its upper bound."""
+
+
+def seeds(name: str, trials: int) -> range:
+    """Seeds of a point's own. Points that share keys would otherwise share their luck."""
+    first = zlib.crc32(name.encode()) >> 1
+    return range(first, first + trials)
 
 
 def windowed(blank: _Bank, keys: Texts, pane_count: int = 1, weights: Floats | None = None) -> _Bank:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from benchmarks.accuracy.inputs import PANE_COUNTS, Stream
 from benchmarks.accuracy.part import Check, Row
-from benchmarks.accuracy.trials import CONFIDENCE, Answer, first_answer, point, summary, windowed
+from benchmarks.accuracy.trials import CONFIDENCE, Answer, first_answer, point, seeds, summary, windowed
 from operators._arrays import Floats
 from operators.sketches._bank import Bank
 
@@ -20,11 +20,11 @@ def measured(
     """A row for each sketch. The first `paned` trials are repeated over 12 and 60 panes, which must change nothing."""
     answers: dict[str, list[Answer]] = {name: [] for name in makers}
     changed = dict.fromkeys(makers, 0)
-    for seed in range(trials):
+    for trial, seed in enumerate(seeds(f"{stream.name} {len(stream)}", trials)):
         keys = stream.keys()
         keys.hashes(seed)  # Once for all the sketches.
         for name, make in makers.items():
-            counts = PANE_COUNTS if seed < paned else PANE_COUNTS[:1]
+            counts = PANE_COUNTS if trial < paned else PANE_COUNTS[:1]
             banks = [windowed(make(seed), keys, count, weights) for count in counts]
             whole, *merged = (first_answer(bank.report(1, CONFIDENCE)) for bank in banks)
             answers[name].append(whole)
