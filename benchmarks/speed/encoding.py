@@ -102,7 +102,8 @@ def _pieces(encoding: str, groups: int) -> list[pa.Array]:
 
 @cache
 def _users(encoding: str) -> pa.Array:
-    return _spelled(encoding, "user_id", (f"u{user:07}" for user in range(USERS)))
+    head, tail = _spelled(encoding, "user_id", ["u#######"])[0].as_py().split(b"#######")
+    return joined(head, pc.utf8_lpad(pa.array(np.arange(USERS)).cast(pa.string()), 7, "0").cast(pa.binary()), tail)
 
 
 def _addresses() -> list[str]:

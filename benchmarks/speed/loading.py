@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from aiokafka.codec import lz4_encode, zstd_encode
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from crc32c import crc32c
 
@@ -28,6 +29,7 @@ def new_broker(port: int | None = None) -> Broker:
     properties = {
         # Kafka's default. Instances that start together then share the partitions from the first record on.
         "group.initial.rebalance.delay.ms": 3000,
+        "broker.session.timeout.ms": 60_000,
         "log.segment.delete.delay.ms": 1000,
         # Compaction would hide what was written to a state topic.
         "log.cleaner.backoff.ms": 2**31 - 1,
@@ -117,9 +119,9 @@ def batches(workload: Workload, numbers: Ints) -> list[bytes]:
     made = []
     for start in range(0, len(numbers), workload.batch):
         stop = min(start + workload.batch, len(numbers))
-        payload = data[offsets[start] : offsets[stop]]
+        payload: bytes | memoryview = data[offsets[start] : offsets[stop]]
         if workload.codec != "none":
-            payload = _codec(workload.codec).compress(payload, asbytes=True)
+            payload = _compressed(workload.codec, payload)
         times, count = (columns.time[start], columns.time[stop - 1]), stop - start
         header = struct.pack(">hiqqqhii", _CODECS[workload.codec], count - 1, *times, -1, -1, -1, count)
         front = struct.pack(">qiibI", 0, 9 + len(header) + len(payload), -1, 2, crc32c(payload, crc32c(header)))
@@ -146,7 +148,6 @@ def _zigzags() -> pa.Array:
     return pa.array((encoding.varint(number << 1) for number in range(1 << 16)), pa.binary())
 
 
-@cache
-def _codec(name: str) -> pa.Codec:
-    """At the level that Kafka's Java producer uses."""
-    return pa.Codec(name, 3 if name == "zstd" else None)
+def _compressed(codec: str, payload: bytes | memoryview) -> bytes:
+    """As Kafka's Java producer does by default: lz4's fast mode, and zstd's level 3."""
+    return bytes(lz4_encode(payload, level=1) if codec == "lz4" else zstd_encode(payload, level=3))

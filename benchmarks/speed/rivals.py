@@ -71,7 +71,7 @@ def command_of(rival: Rival) -> list[str]:
     stamp, python = home / "installed", str(home / "bin" / "python")
     if rival.requirements:
         wanted = " ".join([sys.version, *rival.requirements])
-        pip = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--disable-pip-version-check"]
+        pip = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-compile"]
         steps = [[sys.executable, "-m", "venv", "--without-pip", str(home)], [*pip, *rival.requirements]]
         command = [python, "-m", f"benchmarks.speed.programs.{rival.program}"]
     else:

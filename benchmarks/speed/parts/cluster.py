@@ -1,5 +1,6 @@
 """What sharing the work costs: four instances against one on twelve partitions, and the state topic's traffic."""
 
+import sys
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
@@ -26,6 +27,11 @@ CHOICES = [*_FLEETS, *_TRAFFIC]
 
 _FLAT = 1.5
 """Traffic that followed the records would give 4."""
+_ATTEMPTS = 3
+
+
+class _DisturbedError(RunError):
+    """The run was not of a steady fleet. On a busy machine, an instance may join after the others have begun."""
 
 
 def measure(bench: Bench) -> None:
@@ -41,9 +47,18 @@ def measure(bench: Bench) -> None:
 
 
 def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
-    job, state_topic = Job(workload), new_name("state")
     if not roles:
-        return daemon.run(bench, job)
+        return daemon.run(bench, Job(workload))
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _run_fleet(bench, workload, roles)
+        except _DisturbedError as error:
+            print(f"once more, for {error}", file=sys.stderr)
+    return _run_fleet(bench, workload, roles)
+
+
+def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
+    job, state_topic = Job(workload), new_name("state")
     config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}}
     # Workers may be far ahead of the merged windows, so warm-up is by records alone.
     stretch = Stretch(Progress(workload.before(OPENING_END), 0), workload.last_end)
@@ -60,9 +75,12 @@ def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
             figures = measuring.measure(pids, daemon.watch(progress, workload, stretch), stretch, bench.profiler)
             errors = [daemon.check(member, job, stretch.end) for role, member in fleet if role != "worker"]
             shares = [daemon.progress_of(member).records for role, member in fleet if role != "merger"]
-            figures["compiled"] = any(daemon.has_compiled(member) for _, member in fleet)
-        if min(shares) < sum(shares) / len(shares) / 2 or sum(shares) > workload.records:
-            raise RunError(f"the group changed during the run: its workers read {shares} of {workload.records} records")
+            if any(daemon.has_compiled(member) for _, member in fleet):
+                raise _DisturbedError("kernels were compiled during the run")
+        if max(shares) > workload.records / len(shares) + workload.partitions:
+            raise _DisturbedError(
+                f"partitions moved during the run: workers read {shares} of {workload.records} records"
+            )
         figures |= {"distinct_error": round(max(errors), 5), **_traffic(bench, workload, state_topic)}
     finally:
         if bench.kafka.leaders(state_topic):

@@ -47,7 +47,7 @@ def main() -> None:
     )
     topic = app.topic(protocol.TOPIC, timestamp_extractor=lambda view, *_: view["ts"])
     windows = app.dataframe(topic).tumbling_window(protocol.MINUTE, grace_ms=protocol.LATENESS)
-    windows.agg(records=Count()).final(closing_strategy="partition").update(tally.emit, metadata=True)
+    windows.agg(records=Count()).final().update(tally.emit, metadata=True)
     app.run()
 
 
