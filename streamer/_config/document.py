@@ -31,6 +31,7 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in "str int float bool null map seq timestamp merge value".split()}  # noqa: SIM905
 _EXPANDED_CHARACTERS = 16 * CONFIG_BYTES
 _SHORTEST_MASKED = 4
+_QUOTED = re.compile(r'(?P<ours>Did you mean )?"(?:[^"\\]|\\.)*"')
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 _WORDS = {"": None, "true": True, "false": False}
 _OTHER_SPELLINGS = dict.fromkeys(["~", "null", "Null", "NULL"]) | {
@@ -50,6 +51,10 @@ class Document:
     taken: list[tuple[Location, str, str]] = field(default_factory=list)
     """Where each variable stands, its name, and the value that the environment gave."""
 
+    def line_of(self, location: Location) -> int:
+        """The line of this key, or of the nearest one around it that is there."""
+        return next((self.lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in self.lines), 1)
+
     def as_written(self, location: Location) -> Location:
         return tuple(self.written_keys.get(location[: n + 1], step) for n, step in enumerate(location))
 
@@ -57,16 +62,23 @@ class Document:
         """Any variable may hold a secret, also one in the wrong place. So a message has its name, not its value."""
         for at, name, value in self.taken:
             if at[: len(location)] == location[: len(at)]:
-                pieces = [piece.strip() for piece in (value, value[:200], *value.split(",")[:100])]
-                spellings = {json.dumps(piece, ensure_ascii=plain)[1:-1] for piece in pieces for plain in (True, False)}
-                for text in sorted({*pieces, *spellings}, key=len, reverse=True):
-                    if len(text) >= _SHORTEST_MASKED and text.lower() in message.lower():
-                        message = re.sub(rf"(?<!\w){re.escape(text)}(?!\w)", f"${{{name}}}", message, flags=re.I)
+                message = _masked(message, value, f"${{{name}}}")
         return message
 
-    def line_of(self, location: Location) -> int:
-        """The line of this key, or of the nearest one around it that is there."""
-        return next((self.lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in self.lines), 1)
+
+def _masked(message: str, value: str, name: str) -> str:
+    """A message may have the value in quotes, and then escaped, cut short or in another case. Or one item of it."""
+    pieces = [piece for part in (value, *value.split(",")[:100]) if len(piece := part.strip()) >= _SHORTEST_MASKED]
+
+    def hide(found: re.Match[str]) -> str:
+        starts = {json.dumps(piece[:8], ensure_ascii=plain)[1:-1] for piece in pieces for plain in (True, False)}
+        is_shown = not found["ours"] and any(start.lower() in found[0].lower() for start in starts)
+        return f'"{name}"' if is_shown else found[0]
+
+    message = _QUOTED.sub(hide, message)
+    for piece in pieces:
+        message = re.sub(rf'(?<![\w"]){re.escape(piece[:1000])}(?!\w)', name, message)
+    return message
 
 
 def read_text(path: Path) -> str:
@@ -104,7 +116,7 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
     except MarkedYAMLError as error:
         line = error.problem_mark.line
         start = text.rfind("\n", 0, error.problem_mark.index) + 1
-        problem = _syntax_problem(error, text[start:].partition("\n")[0])
+        problem = _syntax_problem(error, text[start:].partition("\n")[0], text[:start].rstrip("\n").rpartition("\n")[2])
         raise UsageError(f"{name}:{line + 1}: {problem}") from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
@@ -118,13 +130,15 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
     return builder.document
 
 
-def _syntax_problem(error: MarkedYAMLError, line: str) -> str:
+def _syntax_problem(error: MarkedYAMLError, line: str, line_before: str) -> str:
     """The line itself is never shown, for it may hold a password."""
     problem = "not valid YAML: " + re.sub("(?<=undefined alias).*|(?<=tag handle).*", "", str(error.problem))
     if re.match(r" *\t", line) or "'\\t'" in problem:
         return "YAML does not allow tabs here. Use spaces"
-    if "\N{NO-BREAK SPACE}" in line:
-        return f"{problem}. The line has a no-break space, which YAML does not take for a space"
+    if "\N{NO-BREAK SPACE}" in line + line_before:
+        return f"{problem}. This line or the one before has a no-break space, which YAML does not take for a space"
+    if line.startswith("```"):
+        return "this is a fence of Markdown, not YAML. Remove the lines that start with ```"
     if re.search(r"[:\[,-]\s*[@*%`]", line):
         return f"{problem}. Put quotes around a value that starts with @, * or %"
     if "escape" in problem:

@@ -94,7 +94,7 @@ class ConfigFile:
             (document.line_of(at), _spell(document.as_written(at)), _printable(document.masked(text, at)))
             for at, text in problems
         }
-        return [f"{self.path}:{line}: {key}{text}" for line, key, text in sorted(lines)]
+        return [f"{self.path}:{line}: {key}{text}" for line, key, text in sorted(lines, key=_by_place)]
 
     def _add(self, failure: ValidationError, problems: list[Problem], within: Location = ()) -> list[Location]:
         """Gives the place of every fault, also of those that only follow from a problem in the text."""
@@ -115,6 +115,11 @@ def _lacking_for_daemon(config: Config) -> Iterator[Problem]:
     for name, pipeline in config.pipelines.items():
         if not pipeline.topics and not pipeline.topic_pattern:
             yield ("pipelines", name, "topics"), "name the topics to read, or give a topic_pattern"
+
+
+def _by_place(line: tuple[int, str, str]) -> tuple[int, str, str]:
+    """On one line, a block comes before its keys."""
+    return line[0], line[1].removesuffix(": "), line[2]
 
 
 def _spell(location: Location) -> str:

@@ -141,7 +141,7 @@ def _objection(timing: Timing, kafka: Timing | None, now: int) -> str | None:
     is_named = _hint(timing.column) < len(_TIME_WORDS)
     if not is_named and _EPOCH.fullmatch(timing.column.texts[0]):
         is_near = kafka is not None and abs(kafka.newest - timing.newest) < HOUR
-        if not is_near and (kafka or timing.disorder(0.99) > HOUR or {"id", "seq"} & set(timing.column.words)):
+        if not is_near and (kafka or timing.disorder(0.99) > HOUR or {"id", "seq"} & set(timing.column.words[-1:])):
             return "may be an id"
     if kafka and timing.disorder(0.99) > HOUR:
         disorder = spell_duration(timing.disorder(0.99) // HOUR * HOUR)
