@@ -13,6 +13,7 @@ from aiokafka.conn import create_conn
 
 from streamer._config.kafka import Address, Kafka
 from streamer._kafka.security import TokenHookError, security
+from streamer._kafka.wire import Wire
 from streamer._records import Partition
 
 _Value = TypeVar("_Value")
@@ -37,15 +38,16 @@ class Connection:
         self.address = address
         self._kafka = kafka
         self._name = name or f"the broker at {address}"
-        self._open: Any = None
+        self._open: Wire | None = None
 
     async def ask(self, request: Any) -> Any:
         """Connects if need be. After a failure or a cancellation, the next request gets a new connection."""
         answered = False
         try:
             with anyio.fail_after(TIMEOUT_SECONDS):
-                if self._open is None or not self._open.connected():
-                    self._open = await create_conn(self.address.host, self.address.port, **security(self._kafka))
+                if self._open is None or not self._open.is_open:
+                    self.close()
+                    self._open = Wire(await create_conn(self.address.host, self.address.port, **security(self._kafka)))
                 response = await self._open.send(request)
             answered = True
         except (errors.IncompatibleBrokerVersion, NotImplementedError) as error:

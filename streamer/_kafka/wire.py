@@ -1,0 +1,86 @@
+"""Requests over a connection that aiokafka has opened and signed in on, with no copy of the answer.
+
+aiokafka reads through a stream, which copies each fetched byte four more times. Here the socket fills the buffer that
+the kernels then read. This is the one module that reaches into aiokafka's private attributes.
+"""
+
+import asyncio
+from typing import Any
+
+import numpy as np
+from aiokafka.errors import CorrelationIdError
+
+from streamer._kafka.security import CLIENT_ID
+from streamer._limits import MEBIBYTE
+
+_SIZE_BYTES = 4
+_LONGEST_STRING = 2**15
+_LARGEST_ANSWER = 1024 * MEBIBYTE
+
+
+class Wire(asyncio.BufferedProtocol):
+    """One request at a time. After a failure or a cancellation it must be closed."""
+
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+        self._transport = connection._writer.transport
+        self._answer: asyncio.Future[memoryview] | None = None
+        self._size = memoryview(bytearray(_SIZE_BYTES))
+        self._target, self._filled = self._size, 0
+        self._requests = 0
+        self.is_open = True
+        self._transport.pause_reading()  # uvloop chooses how it reads when reading starts.
+        self._transport.set_protocol(self)
+        self._transport.resume_reading()
+
+    async def send(self, request: Any) -> Any:
+        struct = request.prepare(self._connection._versions)
+        number = self._requests = (self._requests + 1) % 2**31
+        message = struct.build_request_header(correlation_id=number, client_id=CLIENT_ID).encode() + struct.encode()
+        self._answer = asyncio.get_running_loop().create_future()
+        self._transport.write(len(message).to_bytes(_SIZE_BYTES) + message)
+        try:
+            stream = _Slices(await self._answer)
+        finally:
+            self._answer = None
+        if struct.parse_response_header(stream).correlation_id != number:
+            raise CorrelationIdError
+        return struct.RESPONSE_TYPE.decode(stream)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._target[self._filled :]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._filled += nbytes
+        if self._filled < len(self._target):
+            return
+        whole, self._target, self._filled = self._target, self._size, 0
+        if whole is not self._size:
+            if self._answer and not self._answer.done():
+                self._answer.set_result(whole)
+        elif 0 < (size := int.from_bytes(whole)) <= _LARGEST_ANSWER:
+            self._target = np.empty(size, np.uint8).data
+        else:
+            self.close()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.is_open = False
+        if self._answer and not self._answer.done():
+            self._answer.set_exception(exc or ConnectionResetError())
+
+    def close(self) -> None:
+        self.is_open = False
+        self._connection.close()
+
+
+class _Slices:
+    """What aiokafka's decoders need of a file. Only records are longer than a string can be. They are not copied."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data = data
+        self._at = 0
+
+    def read(self, size: int) -> bytes | memoryview:
+        part = self._data[self._at : self._at + size]
+        self._at += size
+        return part if size > _LONGEST_STRING else bytes(part)
