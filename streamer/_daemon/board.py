@@ -49,6 +49,10 @@ class Board:
         return bool(self._unshown)
 
     def add(self, closed: Sequence[Closed], *, by_idleness: bool) -> None:
+        # A new metric's first windows lack every record. Their zeros would only set off alerts.
+        closed = [
+            (plan, one) for plan, one in closed if one.complete or one.report.upper.any() or self.shown[plan].recent
+        ]
         numbered = list(enumerate(closed, self.closes + 1))
         self.closes += len(closed)
         if self._sends:

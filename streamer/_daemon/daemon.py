@@ -1,5 +1,6 @@
 """The process: its server, its signals, and one session after another as the config is reloaded."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -28,6 +29,7 @@ from streamer._engine.warm_up import warm_up
 from streamer._errors import RunError, UsageError
 from streamer._export.server import listen, serve
 from streamer._kafka import batches
+from streamer._kafka.producer import report_loop_error
 from streamer._logs import configure_logs
 
 log = logging.getLogger(__name__)
@@ -64,6 +66,7 @@ class Daemon:
             raise _sole_cause(group) from None
 
     async def _run(self, beside: Sequence[_Task]) -> None:
+        asyncio.get_running_loop().set_exception_handler(report_loop_error)
         config = self.status.config
         self._end_session, self._reload_now = anyio.Event(), Bell()
         with ExitStack() as stack:
@@ -129,9 +132,9 @@ class Daemon:
         """The config in force goes on until the new one is read, checked and compiled."""
         try:
             self._next = await anyio.to_thread.run_sync(self._prepare, abandon_on_cancel=True)
-        except RunError as error:
+        except Exception as error:  # Whatever a new file provokes must not end the config that works.
             self.status.reloaded_well = False
-            for line in str(error).splitlines():
+            for line in str(error).splitlines() if isinstance(error, RunError) else [repr(error)]:
                 log.error("the config is not reloaded, and the old one goes on: %s", line)
         else:
             self._end_session.set()

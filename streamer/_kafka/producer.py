@@ -43,6 +43,12 @@ async def running(client: Any) -> AsyncIterator[Any]:
             await (getattr(client, "client", None) or client._client).close()
 
 
+def report_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A client that fails leaves its error on futures that nobody awaits. We have reported it already, once."""
+    if not isinstance(context.get("exception"), KafkaError):
+        loop.default_exception_handler(context)
+
+
 def producer(kafka: Kafka, **options: Any) -> Any:
     return AIOKafkaProducer(**client_arguments(kafka), acks="all", request_timeout_ms=TIMEOUT_SECONDS * 1000, **options)
 

@@ -12,6 +12,7 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.broker import HOST, free_ports
+from tests.support.engines import T0, pipeline
 
 STREAMER = (sys.executable, "-m", "streamer")
 PATIENCE = 180
@@ -118,5 +119,25 @@ class Daemon:
         found = self.samples(name, **labels)
         return sum(sample.value for sample in found) if found else None
 
+    def until_minute(self, number, metric="p_n"):
+        """Until the window of that minute after T0 is the one exported."""
+        self.until_value(T0 / 1000 + 60 * (number + 1), "streamer_window_end_timestamp_seconds", metric=metric)
+
+    def estimates(self, metric="p_n"):
+        """Of the recent windows that hold a record."""
+        return [row["estimate"] for row in self.windows(metric) if row["estimate"]]
+
     def windows(self, metric):
         return self.http.get("/api/v1/windows", params={"metric": metric}).raise_for_status().json()
+
+
+def daemon_config(address, topic, metrics=None, *, kafka=None, pipeline_keys=None, **blocks):
+    """One pipeline `p`, as `engines.pipeline` makes it, read from the earliest offset."""
+    block = pipeline(metrics, **{"topics": [topic], **(pipeline_keys or {})})
+    kafka = {"brokers": address, "group": topic, "start": "earliest", **(kafka or {})}
+    return {"kafka": kafka, "pipelines": {"p": block}, **blocks}
+
+
+def minute(number, count=3, **fields):
+    """Events in that minute after T0. Three are enough to close the minutes before it."""
+    return [{"ts": T0 + 60_000 * number, **fields}] * count

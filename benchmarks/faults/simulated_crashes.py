@@ -1,0 +1,95 @@
+"""One instance under a seeded schedule of crashes: its real logic and checkpoint files, on a virtual clock."""
+
+import tempfile
+from collections import Counter
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+
+from benchmarks.faults import judge
+from benchmarks.faults.world import IDLE, STEP, TOPIC, Audience, Source, World
+from streamer._config.config import Config
+from streamer._daemon.reading import Losses
+from streamer._daemon.solo import Checkpoint, Solo
+from streamer._daemon.store import Store, packed, unpacked
+from streamer._engine.front import Front, fronts_of
+from tests.support.engines import T0, config_of
+
+_METRICS = ("count", "fm_plus", "top", "f3")
+_LIVELY_STEPS, _MOST_CALM_STEPS = 90, 500
+_UNTIL = T0 + _LIVELY_STEPS * STEP + judge.SIZE
+
+
+@cache
+def _setting() -> tuple[Config, list[Front]]:
+    kafka = {"brokers": "unused", "start": "earliest", "output_topic": "out"}
+    config = config_of(
+        {"kafka": kafka, "state": {"interval": "2s"}, "pipelines": judge.pipelines(TOPIC, IDLE, _METRICS)}
+    )
+    return config, fronts_of(config)
+
+
+class _Process:
+    def __init__(self, world: World, store: Store) -> None:
+        self.solo = Solo(*_setting(), world.clock, Losses())
+        if saved := store.load():
+            self.solo.restore_windows(saved)
+            self.solo.restore_engine(saved)
+        self.source = Source(world, self.solo.orders)
+        self.writing: Checkpoint | None = None
+
+
+def simulate(seed: int, *, atomic: bool = True) -> Counter[str]:
+    """Raises WrongError. Without `atomic`, offsets and sketches are saved one after the other, as if in two files."""
+    world, audience, counts = World(seed, partitions=3), Audience(), Counter[str]()
+    chance = world.chance
+    with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
+        process: _Process | None = None
+        for step in range(_LIVELY_STEPS + _MOST_CALM_STEPS):
+            if audience.has_seen(_UNTIL):
+                break
+            lively = step < _LIVELY_STEPS
+            world.step(lively=lively)
+            if lively and chance.random() < 0.01:
+                world.add_partition()
+            if process is None and chance.random() < 0.7:
+                continue
+            process = process or _Process(world, store)
+            _work(process, audience)
+            if chance.random() < 0.5:
+                audience.drain(process.solo.board)
+            if step < _LIVELY_STEPS + 10 and chance.random() < (0.2 if process.writing else 0.03):
+                counts[_crash(process, world, store, atomic=atomic)] += 1
+                process = None
+            elif process.writing and chance.random() < 0.6:
+                store.save(process.writing.data)
+                process.solo.saved(process.writing)
+                process.writing = None
+    counts["rows"] = audience.give_verdict(world.judge(_setting()[0]), _UNTIL)
+    return counts
+
+
+def _work(process: _Process, audience: Audience) -> None:
+    for event in process.source.events():
+        process.solo.apply(event)
+        audience.look(process.solo.board)
+    process.solo.advance()
+    process.writing = process.writing or process.solo.checkpoint()
+
+
+def _crash(process: _Process, world: World, store: Store, *, atomic: bool) -> str:
+    if process.writing is None:
+        return "crashes between checkpoints"
+    data, luck = process.writing.data, world.chance.random()
+    if luck < 0.3:
+        store.save(data)
+        return "crashes just after a checkpoint"
+    if luck < 0.5:
+        store.save(data[: len(data) // 2])
+        return "crashes that left a damaged checkpoint"
+    if not atomic and (before := store.load()):
+        state = unpacked(data)
+        state["reading"]["positions"] = before["reading"]["positions"]
+        store.save(packed(state))
+    (store.folder / "draft").write_bytes(data[: len(data) // 2])
+    return "crashes during a checkpoint"

@@ -1,0 +1,163 @@
+"""A Kafka and a clock of make-believe, for the simulations. The batches are real bytes, read by the real reader."""
+
+import bisect
+import random
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import orjson
+
+from benchmarks.faults import judge
+from benchmarks.faults.judge import Json, Judge
+from operators._windows.window import Window
+from streamer._config.config import Config
+from streamer._config.plan import Plan
+from streamer._daemon.board import Board
+from streamer._daemon.reading import Orders
+from streamer._engine.engine import Engine
+from streamer._engine.front import fronts_of
+from streamer._engine.playback import play
+from streamer._export.rows import rows_of
+from streamer._kafka.events import Chunk, Event, Fetched, Placed, Position, Present, Unanswered
+from streamer._records import Partition
+from tests.support import model, record_batches
+from tests.support.engines import T0, records_of
+
+TOPIC = "events"
+IDLE = "4s"
+STEP = 400
+
+
+@dataclass
+class Log:
+    """One partition."""
+
+    batches: list[tuple[int, bytes]] = field(default_factory=list)
+    """Each with the offset after it."""
+    end: int = 0
+
+    def append(self, entries: Sequence[tuple[bytes | None, bytes | None]]) -> None:
+        records = [record_batches.record(delta, value, key) for delta, (key, value) in enumerate(entries)]
+        self.batches.append((self.end + len(entries), record_batches.batch(self.end, records)))
+        self.end += len(entries)
+
+    def read(self, partition: Partition, offset: int, most: int) -> Chunk:
+        first = bisect.bisect_right(self.batches, offset, key=lambda batch: batch[0])
+        taken = self.batches[first : first + most]
+        after = Position(taken[-1][0] if taken else offset)
+        return Chunk(partition, offset, after, self.end, b"".join(data for _, data in taken))
+
+
+class World:
+    """Producers fall silent on single partitions and on all, and hold their records back through outages."""
+
+    def __init__(self, seed: int, partitions: int) -> None:
+        self.chance = random.Random(seed)
+        self.now = T0
+        self.logs: dict[Partition, Log] = {}
+        self.events: dict[Partition, list[Json]] = {}
+        self._unsent: list[tuple[Partition, list[Json]]] = []
+        self._silent_until: dict[Partition, int] = {}
+        self._down_until = 0
+        for _ in range(partitions):
+            self.add_partition()
+
+    def clock(self) -> int:
+        return self.now
+
+    def add_partition(self) -> None:
+        partition = Partition(TOPIC, len(self.events))
+        self.logs[partition], self.events[partition], self._silent_until[partition] = Log(), [], 0
+
+    @property
+    def is_down(self) -> bool:
+        return self.now < self._down_until
+
+    def step(self, *, lively: bool) -> None:
+        chance = self.chance
+        self.now += STEP
+        if lively:
+            if chance.random() < 0.01:
+                self._down_until = self.now + chance.randrange(15_000)
+            for silent in [[one] for one in self.events] + [list(self.events)]:
+                if chance.random() < 0.01:
+                    self._silent_until |= dict.fromkeys(silent, self.now + chance.randrange(12_000))
+            for partition in self.events:
+                if self.now >= self._silent_until[partition] and chance.random() < 0.7:
+                    self._unsent.append((partition, judge.events(chance, self.now, chance.randint(1, 30))))
+        # After an outage, consumers may be back a little before producers are.
+        if self.now >= self._down_until + 2 * STEP:
+            for partition, events in self._unsent:
+                self.logs[partition].append([(None, orjson.dumps(event)) for event in events])
+                self.events[partition] += events
+            self._unsent = []
+
+    def judge(self, config: Config) -> Judge:
+        inputs = {partition: [records_of(events)] for partition, events in self.events.items() if events}
+        closed = [one for due in play(Engine(fronts_of(config)), inputs, self.clock) for one in due]
+        rows = [row for one in closed for row in rows_of(*one)]
+        return Judge(list(self.events.values()), rows, [plan.key for plan in config.plans])
+
+
+class Source:
+    """Obeys a process's orders as the real source does. Its fetches may run ahead of the engine."""
+
+    def __init__(self, world: World, orders: Orders) -> None:
+        self._world = world
+        self._orders = orders
+        self._cursors: dict[Partition, int | None] = {}
+        self._present: frozenset[Partition] = frozenset()
+        self._queue: list[Event] = []
+
+    def events(self) -> Iterator[Event]:
+        """Those of one step."""
+        self._fetch()
+        while self._queue and self._world.chance.random() < 0.95:
+            yield self._queue.pop(0)
+
+    def _fetch(self) -> None:
+        world, chance = self._world, self._world.chance
+        for partition, follow in self._orders.follow.items():
+            self._cursors.pop(partition, None)
+            if follow:
+                self._cursors[partition] = follow.position and follow.position.offset
+        self._orders.follow.clear()
+        if world.is_down:
+            self._queue.append(Unanswered(list(self._cursors)))
+            return
+        if self._present != world.logs.keys():
+            self._present = frozenset(world.logs)
+            self._queue.append(Present(self._present))
+        chunks = []
+        for partition, offset in self._cursors.items():
+            if offset is None:
+                self._cursors[partition] = 0
+                self._queue.append(Placed(partition, Position(0)))
+            elif partition not in self._orders.held and chance.random() < 0.9:
+                chunks.append(world.logs[partition].read(partition, offset, chance.choice([1, 3, 10, 100])))
+                self._cursors[partition] = chunks[-1].after.offset
+        chance.shuffle(chunks)
+        self._queue.append(Fetched(chunks, world.now))
+
+
+class Audience:
+    """Sees every window that any process shows or sends."""
+
+    def __init__(self) -> None:
+        self.sent: list[Json] = []
+        self._shown: dict[Window, Plan] = {}
+
+    def look(self, board: Board) -> None:
+        self._shown |= {window: plan for plan, shown in board.shown.items() for window in shown.recent[-3:]}
+
+    def drain(self, board: Board) -> None:
+        while board.outbox:
+            self.sent += rows_of(*board.outbox.popleft())
+
+    def has_seen(self, end: int) -> bool:
+        """Whether a window that ends then or later has been sent."""
+        return bool(self.sent) and model.milliseconds(self.sent[-1]["end"]) >= end + judge.SLIDE
+
+    def give_verdict(self, referee: Judge, until: int) -> int:
+        referee.check(row for window, plan in self._shown.items() for row in rows_of(plan, window))
+        return referee.check_all(self.sent, until)

@@ -1,0 +1,78 @@
+"""Members with no I/O, passing their publications to each other by hand."""
+
+import pytest
+
+from operators._packing import pack
+from streamer._cluster import documents
+from tests.support.clusters import HandCluster
+from tests.support.daemon import minute
+from tests.support.engines import Played, pipeline
+
+GROUPED = {"n": {"type": "count", "by": ["g"], "max_groups": 2}}
+
+
+def test_the_state_topic_stays_bounded_as_windows_expire_and_a_newcomer_still_gets_the_last_window():
+    block = pipeline(window={"size": "3m", "slide": "1m"})
+    cluster = HandCluster(block)
+    sizes = []
+    for number in range(30):
+        cluster.now += 60_000
+        cluster.read(minute(number), minute(number))
+        sizes.append(len(cluster.topic))
+    assert sizes[10] == sizes[-1] <= 2 * (1 + 3 + 4)
+    newcomer = HandCluster(block, cluster.topic)
+    assert [row["estimate"] for row in newcomer.rows()] == [18] * len(newcomer.rows())
+    assert newcomer.rows()[-1] == cluster.rows()[-1]
+
+
+def test_a_window_waits_for_every_partition():
+    cluster = HandCluster(pipeline())
+    cluster.read(minute(0) + minute(9), minute(0))
+    assert not any(row["estimate"] for row in cluster.rows())
+    cluster.read([], minute(1))
+    assert cluster.rows()[-1]["estimate"] == 6
+
+
+def test_a_group_that_one_partition_had_no_room_for_goes_to_the_other_group_whole():
+    cluster = HandCluster(pipeline(GROUPED))
+    cluster.read(
+        *([event for group in groups for event in minute(0, 1, g=group)] + minute(1) for groups in ("abc", "cca"))
+    )
+    assert {row["labels"]["g"]: row["estimate"] for row in cluster.rows()} == {"a": 2, "b": 1, "__other__": 3}
+
+
+def test_a_merged_window_names_no_more_than_max_groups():
+    cluster = HandCluster(pipeline(GROUPED))
+    cluster.read(
+        *([event for group in groups for event in minute(0, 1, g=group)] + minute(1) for groups in ("ab", "cd"))
+    )
+    assert sorted(row["estimate"] for row in cluster.rows()) == [1, 1, 2]
+
+
+@pytest.mark.parametrize("metric", [{"type": "moment", "k": 3}, {"type": "entropy"}])
+def test_moments_and_entropy_merge_by_default(metric):
+    halves = [[event for key in keys for event in minute(0, 1, k=key)] + minute(1) for keys in ("abac", "adac")]
+    block = pipeline({"n": {"field": "k", **metric}})
+    cluster = HandCluster(block)
+    cluster.read(*halves)
+    assert cluster.rows()[-1]["estimate"] == pytest.approx(Played(block, *halves).estimates()[0])
+
+
+def test_a_pane_that_is_missing_from_the_topic_makes_its_window_incomplete():
+    cluster = HandCluster(pipeline())
+    cluster.read(minute(0), minute(0))
+    del cluster.topic[next(key for key in cluster.topic if key.startswith(b'["pane"'))]
+    successor = HandCluster(pipeline(), cluster.topic)
+    successor.read(minute(1), minute(1))
+    assert (successor.rows()[-1]["estimate"], successor.rows()[-1]["complete"]) == (3, False)
+
+
+def test_state_that_a_later_release_wrote_is_left_untouched():
+    cluster = HandCluster(pipeline())
+    cluster.read(minute(0), minute(0))
+    key = b'["report","t",0,0]'
+    value = cluster.topic[key] = cluster.topic[key][:12] + pack(documents.MAGIC, documents.VERSION + 1, {})
+    older = HandCluster(pipeline(), cluster.topic)
+    older.read(minute(1), minute(1))
+    assert (older.topic[key], older.rows()) == (value, [])
+    assert [partition.number for partition in older.member.worker.shards] == [1]

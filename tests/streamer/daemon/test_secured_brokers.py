@@ -1,0 +1,99 @@
+"""Each way to secure a connection, on real listeners. One daemon is led through them all by reloads."""
+
+import signal
+
+import pytest
+
+from tests.support.broker import missing
+from tests.support.daemon import Daemon, daemon_config, minute
+from tests.support.needs import lacking
+from tests.support.secured_broker import KEY_PASSWORD, PASSWORD, USER, SecuredBroker, token
+from tests.support.traffic import new_name, produce, read_topic
+
+pytestmark = pytest.mark.xdist_group("secured")
+
+
+@pytest.fixture(scope="module")
+def broker():
+    if reason := missing():
+        lacking(reason)
+    with SecuredBroker() as secured:
+        yield secured
+
+
+def sasl(mechanism, password="${PASSWORD}"):
+    return {"sasl": {"mechanism": mechanism, "username": USER, "password": password}}
+
+
+def windows_sent(broker, topic):
+    return len({row.key() for row in read_topic(broker.address, topic) if b'"estimate":3' in row.value()})
+
+
+def test_every_listener_can_be_read_and_written_and_no_secret_is_shown(broker, tmp_path):
+    topic, output = new_name(), new_name()
+    for name in (topic, output):
+        broker.create_topic(name)
+    (tmp_path / "tokens.py").write_text(f"def fetch():\n    return {(jwt := token())!r}\n")
+    tls = {"ca_file": str(broker.ca_file)}
+    own = {"cert_file": str(broker.cert_file), "key_file": str(broker.encrypted_key_file), "key_password": KEY_PASSWORD}
+    ways = [
+        ("tls", {"tls": tls}),
+        ("mutual_tls", {"tls": tls | own}),
+        ("sasl", sasl("PLAIN")),
+        ("sasl", sasl("SCRAM-SHA-256")),
+        ("sasl_tls", {"tls": tls, **sasl("scram-sha-512")}),
+        ("sasl_tls", {"tls": tls, "sasl": {"mechanism": "OAUTHBEARER", "token_hook": "tokens:fetch"}}),
+        ("short_sessions", sasl("PLAIN")),
+    ]
+    configs = [
+        daemon_config(broker.listeners[name], topic, kafka={"output_topic": output, **keys}, log={"level": "debug"})
+        for name, keys in ways
+    ]
+    produce(broker.address, topic, minute(0))
+    with Daemon(tmp_path, configs[0], environment={"PASSWORD": PASSWORD}) as daemon:
+        for number, config in enumerate(configs):
+            if number:
+                daemon.configure(config)
+                daemon.signal(signal.SIGHUP)
+                daemon.until(lambda n=number: daemon.log.count("the config is reloaded") == n)
+            produce(broker.address, topic, minute(number + 1))
+            daemon.until_minute(number)
+            daemon.until(lambda n=number: windows_sent(broker, output) == n + 1)
+        # The last listener drops each connection after two seconds, as when a token expires.
+        for number in range(len(configs), len(configs) + 8):
+            produce(broker.address, topic, minute(number + 1))
+            daemon.until_minute(number)
+        assert set(daemon.estimates()) == {3}
+        seen = daemon.log + daemon.exposition() + daemon.http.get("/").text
+        assert not any(secret in seen for secret in (PASSWORD, KEY_PASSWORD, jwt))
+
+
+@pytest.mark.parametrize(
+    ("listener", "keys", "said"),
+    [
+        (
+            "sasl",
+            sasl("PLAIN", "wrong-horse"),
+            "refused our PLAIN authentication: check kafka.sasl.username and password",
+        ),
+        ("sasl", sasl("SCRAM-SHA-256", "wrong-horse"), "refused our SCRAM-SHA-256 authentication"),
+        ("tls", {"tls": True}, "cannot trust the certificate of the broker"),
+    ],
+)
+def test_a_fault_of_the_config_ends_it_with_one_clear_line(broker, tmp_path, listener, keys, said):
+    with Daemon(tmp_path, daemon_config(broker.listeners[listener], "t", kafka=keys)) as daemon:
+        assert daemon.process.wait(180) == 1
+        (line,) = [line for line in daemon.log.splitlines() if " INFO " not in line]
+    assert said in line
+    assert "wrong-horse" not in line
+
+
+def test_an_unreachable_advertised_address_and_missing_security_each_give_one_clear_line(broker, tmp_path):
+    broker.create_topic(topic := new_name())
+    with Daemon(tmp_path, daemon_config(broker.listeners["unreachable"], topic)) as daemon:
+        daemon.until_logged(f"cannot reach broker 1 at {broker.closed_address}, the address that it advertises")
+        assert not daemon.is_ready()
+        assert daemon.log.count(" ERROR ") == 1
+        daemon.configure(daemon_config(broker.listeners["sasl"], topic))
+        daemon.signal(signal.SIGHUP)
+        daemon.until_logged("closed the connection. If it is up, check kafka.tls and kafka.sasl")

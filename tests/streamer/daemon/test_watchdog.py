@@ -1,0 +1,48 @@
+"""A broker that claims to have records and gives none. No real broker does that on demand, so this one is played."""
+
+from types import SimpleNamespace
+
+import anyio
+from aiokafka.protocol.fetch import FetchResponse_v4
+
+from streamer._kafka import fetcher
+from streamer._kafka.catalog import Leadership
+from streamer._kafka.events import EARLIEST, Fetched, Position
+from streamer._problems import Problems
+from streamer._records import Partition
+from tests.support.record_batches import batch_of
+
+PARTITION, LEADERSHIP = Partition("t", 0), Leadership(1, 0, "")
+
+
+class StuckUntilClosed:
+    closed = False
+
+    async def ask(self, _):
+        await anyio.sleep(0.01)
+        return FetchResponse_v4(0, [("t", [(0, 0, 1, 1, [], batch_of(0, [b"{}"]) if self.closed else b"")])])
+
+    def close(self):
+        self.closed = True
+
+
+async def test_a_connection_that_makes_no_progress_is_made_anew(monkeypatch, caplog):
+    async def unchanged(_connection, positions, _ids):
+        return dict.fromkeys(positions)
+
+    async def send(event):
+        if isinstance(event, Fetched) and event.chunks[0].data:
+            scope.cancel()
+
+    monkeypatch.setattr(fetcher, "_STUCK_SECONDS", 0.05)
+    monkeypatch.setattr(fetcher.placing, "verify", unchanged)
+    cursors = {PARTITION: fetcher.Cursor(Position(0), EARLIEST)}
+    host = SimpleNamespace(
+        cursors=cursors, held=set(), problems=Problems(), send=send, look_again=anyio.lowlevel.checkpoint
+    )
+    host.led_by = lambda _: {PARTITION: LEADERSHIP}
+    with anyio.fail_after(60), anyio.CancelScope() as scope:
+        await fetcher.Fetcher(host, 1, StuckUntilClosed()).run()
+    assert cursors[PARTITION].position.offset == 1
+    assert "t[0] has records, but broker 1 gives none. Connecting anew" in caplog.text
+    assert host.problems.messages() == []

@@ -1,0 +1,52 @@
+"""One member that holds both partitions of the topic `t`, with a dict for the compacted state topic."""
+
+import json
+
+from streamer._cluster.member import Member
+from streamer._config.role import Role
+from streamer._daemon.reading import Losses
+from streamer._engine.front import fronts_of
+from streamer._export.rows import rows_of
+from streamer._kafka.events import Chunk, Fetched, Placed, Position, Present
+from streamer._records import Partition
+from tests.support.engines import T0, config_of
+from tests.support.record_batches import batch_of
+
+INPUTS, STATE = [Partition("t", 0), Partition("t", 1)], Partition("state", 0)
+
+
+def chunk_of(partition, offset, events):
+    data = batch_of(offset, [json.dumps(event).encode() for event in events]) if events else b""
+    return Chunk(partition, offset, Position(offset + len(events)), offset + len(events), data)
+
+
+class HandCluster:
+    def __init__(self, block, topic=()):
+        self.now, self.topic = T0 + 10**8, dict(topic)
+        kafka = {"brokers": "unused", "start": "earliest"}
+        config = config_of({"kafka": kafka, "cluster": {"topic": STATE.topic}, "pipelines": {"p": block}})
+        self.member = Member(config, fronts_of(config), lambda: self.now, Losses(), Role.BOTH)
+        self.member.apply(Present(frozenset([*INPUTS, STATE])))
+        for key, value in self.topic.items():
+            self.member.ledger.take(key, value)
+        for partition in INPUTS:
+            self.member.worker.claim(partition, {0: 0})
+        self.member.apply(Placed(STATE, Position(0)))
+        self.member.apply(Fetched([chunk_of(STATE, 0, [])], self.now))
+        for partition in INPUTS:
+            self.member.apply(Placed(partition, Position(0)))
+
+    def read(self, *events_of_each):
+        for partition, events in zip(INPUTS, events_of_each, strict=True):
+            if shard := self.member.worker.shards.get(partition):
+                offset = shard.reading.positions[partition].offset
+                self.member.apply(Fetched([chunk_of(partition, offset, events)], self.now))
+            publication = self.member.worker.publish(partition, 1 << 19, even_if_early=True)
+            for key, value, *_ in publication.messages if publication else ():
+                self.member.ledger.take(key, value)
+                self.topic = {other: kept for other, kept in (self.topic | {key: value}).items() if kept is not None}
+        self.member.advance()
+
+    def rows(self):
+        shown = self.member.board.shown.items()
+        return [row for plan, one in shown for window in one.recent for row in rows_of(plan, window)]

@@ -1,0 +1,103 @@
+"""A checkpoint and a state topic as format version 1 wrote them, halfway through a stream.
+
+`python -m tests.support.golden_state` writes those that are missing, and rewrites none. Nothing here may change once
+they are released: a later format gets files of its own.
+"""
+
+import struct
+from pathlib import Path
+
+from streamer._daemon.reading import Losses
+from streamer._daemon.solo import Solo
+from streamer._engine.front import fronts_of
+from streamer._kafka.events import Fetched, Placed, Position, Present
+from tests.support.clusters import INPUTS, HandCluster, chunk_of
+from tests.support.engines import T0, config_of
+
+CHECKPOINT = Path(__file__).parent.parent / "golden" / "checkpoint-v1.bin"
+STATE_TOPIC = CHECKPOINT.with_name("state-topic-v1.bin")
+NOW = T0 + 10**8
+HALF = 1500
+
+_USERS = {"type": "distinct", "field": "user", "error": 0.2}
+_TUG = {"type": "moment", "k": 2, "algorithm": "tug_of_war", "error": 0.3}
+BLOCK = {
+    "topics": ["t"],
+    "time": {"field": "ts", "lateness": "1s"},
+    "window": {"size": "4s", "slide": "2s"},
+    "stages": [
+        {"explode": {"field": "pages"}},
+        {"extract": {"from": "pages", "pattern": "^/(?P<page>.*)"}},
+        {"derive": {"name": "site", "from": "site", "lower": True}},
+        {"filter": {"field": "bytes", "lt": 990}},
+    ],
+    "metrics": {
+        "count": {"type": "count", "by": ["site"], "max_groups": 2, "weight": "bytes"},
+        "fm_plus": _USERS | {"by": ["site"]},
+        "proven": _USERS | {"sizing": "proven", "error": 0.5, "confidence": 0.9},
+        "hll": _USERS | {"algorithm": "hll"},
+        "min_hash": _USERS | {"algorithm": "min_hash"},
+        "fm": {"type": "distinct", "field": ["user", "site"], "algorithm": "fm"},
+        "f2": _TUG | {"field": "page"},
+        "f2_users": _TUG | {"field": "user", "where": {"field": "site", "in": ["a", "b"]}},
+        "join": {"type": "join_size", "of": ["f2", "f2_users"]},
+        "top": {"type": "heavy_hitters", "field": "page", "top": 2, "counters": 16},
+        "majority": {"type": "majority", "field": "site"},
+        "f3": {"type": "moment", "field": "page", "k": 3, "samples": 64},
+        "entropy": {"type": "entropy", "field": "page", "samples": 64, "algorithm": "key_sample"},
+    },
+}
+
+
+def events(partition):
+    """Arithmetic, since a random generator's output may change between releases."""
+    return [
+        {
+            "ts": T0 + 4 * row + row * row % 900,
+            "site": "AAAABBC"[(row + partition) % 7],
+            "user": row * row % 1009 + partition,
+            "pages": [f"/{1000 // (1 + row * 37 % 1000)}"],
+            "bytes": row * 13 % 1000,
+        }
+        for row in range(2 * HALF)
+    ]
+
+
+def new_solo():
+    kafka = {"brokers": "unused", "start": "earliest", "output_topic": "out"}
+    config = config_of({"kafka": kafka, "state": {}, "pipelines": {"p": BLOCK}})
+    return Solo(config, fronts_of(config), lambda: NOW, Losses())
+
+
+def read_half(solo, half):
+    solo.apply(Present(frozenset(INPUTS)))
+    for partition in INPUTS:
+        if half == 0:
+            solo.apply(Placed(partition, Position(0)))
+        solo.apply(Fetched([chunk_of(partition, half * HALF, events(partition.number)[half * HALF :][:HALF])], NOW))
+    return solo
+
+
+def halves(half):
+    return [events(partition.number)[half * HALF :][:HALF] for partition in INPUTS]
+
+
+def read_state_topic():
+    """The file has each key and each value after its length (u32)."""
+    data, parts = STATE_TOPIC.read_bytes(), []
+    while data:
+        (length,) = struct.unpack_from("<I", data)
+        parts.append(data[4 : 4 + length])
+        data = data[4 + length :]
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+if __name__ == "__main__":
+    if not CHECKPOINT.exists():
+        CHECKPOINT.write_bytes(read_half(new_solo(), 0).packed())
+    if not STATE_TOPIC.exists():
+        cluster = HandCluster(BLOCK)
+        cluster.read(*halves(0))
+        STATE_TOPIC.write_bytes(
+            b"".join(struct.pack("<I", len(part)) + part for pair in cluster.topic.items() for part in pair)
+        )
