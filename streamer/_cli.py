@@ -88,12 +88,15 @@ def inspect(
     config: Annotated[
         Path | None, typer.Option("--config", "-c", metavar="FILE", help="Lends its kafka block, for TLS and SASL.")
     ] = None,
+    registry: Annotated[
+        str | None, typer.Option(metavar="URL", help="A schema registry, for the fields of Avro or Protobuf.")
+    ] = None,
     write: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a starter config to a new file.")] = None,
 ) -> None:
     """Sample a topic or a file: its format, fields, hot keys, time and skew."""
     from streamer._commands.inspect import inspect
 
-    inspect(source, brokers, config, write)
+    inspect(source, brokers, config, registry, write)
 
 
 @app.command()

@@ -35,11 +35,12 @@ def check(path: Path, *, connect: bool) -> None:
 def _schema_problems(config: Config) -> Iterator[Problem]:
     """A registry is not asked, for each record names its own schema."""
     for name, pipeline in config.pipelines.items():
-        if pipeline.schema_ is not None and pipeline.schema_.file is not None:
+        if pipeline.schema_ is not None:
             try:
                 decoder_for(pipeline.format, [field for field in pipeline.inputs() if not field.part], pipeline.schema_)
             except UsageError as error:
-                yield ("pipelines", name, "schema", "file"), str(error).removeprefix(f"format: {pipeline.format}: ")
+                key = "file" if pipeline.schema_.file else "registry"
+                yield ("pipelines", name, "schema", key), str(error).removeprefix(f"format: {pipeline.format}: ")
 
 
 def _warnings(config: Config) -> Iterator[Problem]:

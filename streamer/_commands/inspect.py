@@ -3,12 +3,15 @@
 import os
 import shlex
 from pathlib import Path
+from typing import TypeVar
 
 from pydantic import ValidationError
 
+from operators._options import Options
 from operators._time import wall_clock
 from streamer._commands.screen import new_screen
 from streamer._config.kafka import Kafka, topic_name
+from streamer._decode.schema_options import SchemaOptions
 from streamer._errors import UsageError
 from streamer._inspect.from_file import sample_file
 from streamer._inspect.from_topic import sample_topic
@@ -18,15 +21,17 @@ from streamer._inspect.report import show
 from streamer._inspect.starter import is_old, starter
 from streamer._logs import configure_logs
 
+_Block = TypeVar("_Block", bound=Options)
 
-def inspect(source: str, brokers: str | None, lender: Path | None, target: Path | None) -> None:
+
+def inspect(source: str, brokers: str | None, lender: Path | None, registry: str | None, target: Path | None) -> None:
     configure_logs(None)
     if target is not None and os.path.lexists(target):
         raise UsageError(f"--write: {target} exists already. Remove it, or name another file")
-    access = _access(brokers, lender)
+    access, schema = _access(brokers, lender), _option(SchemaOptions, "registry", registry)
     sample = sample_file(source) if access is None else sample_topic(access.kafka, _topic(source))
     now = wall_clock()
-    profile = profile_of(sample, now)
+    profile = profile_of(sample, schema, now)
     if target is not None:
         # Before the report, whose reader may leave early, as `head` does.
         _write(target, starter(profile, access, now))
@@ -34,11 +39,17 @@ def inspect(source: str, brokers: str | None, lender: Path | None, target: Path 
     print("", *_next_steps(source, profile, access, target, now), sep="\n")
 
 
-def _access(brokers: str | None, lender: Path | None) -> Access | None:
+def _option(block: type[_Block], key: str, value: str | None) -> _Block | None:
+    """A block of the config whose one key is given on the command line."""
     try:
-        kafka = None if brokers is None else Kafka.model_validate({"brokers": brokers})
+        return None if value is None else block.model_validate({key: value})
     except ValidationError as failure:
-        raise UsageError(f"--brokers: {failure.errors()[0]['msg']}") from None
+        text = failure.errors()[0]["msg"].removesuffix("; give them as username and password")
+        raise UsageError(f"--{key}: {text}") from None
+
+
+def _access(brokers: str | None, lender: Path | None) -> Access | None:
+    kafka = _option(Kafka, "brokers", brokers)
     if lender is not None:
         return lent_by(lender, kafka)
     return None if kafka is None else Access(kafka)
@@ -67,7 +78,7 @@ def _next_steps(source: str, profile: Profile, access: Access | None, target: Pa
     if access is None:
         return [f"Wrote {target}. Next: streamer replay{option} {shlex.quote(source)}"]
     steps = [f"Wrote {target}. Next: streamer check{option}, then streamer run{option}", *access.to_do]
-    if profile.format.name in ("avro", "protobuf"):
+    if profile.lacks_registry:
         steps.append("Set SCHEMA_REGISTRY, unless the registry is at http://localhost:8081.")
     if is_old(profile, now):
         steps.append("The records are older than the window. To read them all the same, set start: earliest.")

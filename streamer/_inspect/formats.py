@@ -21,6 +21,10 @@ class Format(NamedTuple):
     whole_arrays: bool = False
     """Whether each record is one array, whose fields are `[0]`, `[1]` and so on."""
 
+    @property
+    def has_schema(self) -> bool:
+        return self.name in ("avro", "protobuf")
+
     def __str__(self) -> str:
         name = {"json": "JSON", "avro": "Avro", "protobuf": "Protobuf"}.get(self.name, self.name)
         ids = ", ".join(map(str, self.schema_ids[:5])) + ", …" * (len(self.schema_ids) > 5)

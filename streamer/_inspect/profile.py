@@ -1,6 +1,7 @@
 """All that a sample shows."""
 
 import re
+import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,13 +10,22 @@ import numpy as np
 
 from operators._fields import Field
 from operators._spelling import spell_bytes
+from operators._texts import Texts
+from streamer._decode.decoder import Decoder
+from streamer._decode.formats import decoder_for
 from streamer._decode.json_reference import RejectedError, events_of
+from streamer._decode.registry import RegistryUnavailableError
+from streamer._decode.schema_options import SchemaOptions
+from streamer._errors import RunError
 from streamer._inspect.columns import Column, Columns
 from streamer._inspect.formats import Format, format_of
 from streamer._inspect.logs import LONGEST_SEARCHED, patterns_for
 from streamer._inspect.sample import Sample
 from streamer._inspect.timing import Timing, find_time
+from streamer._records import Outcome
 
+_WHOLE = Field(())
+_REGISTRY_SECONDS = 3
 _WHOLE_NUMBER = re.compile("0|-?[1-9][0-9]{0,17}")
 
 
@@ -23,6 +33,7 @@ _WHOLE_NUMBER = re.compile("0|-?[1-9][0-9]{0,17}")
 class Profile:
     sample: Sample
     format: Format
+    schema: SchemaOptions | None
     patterns: list[re.Pattern[str]] = field(default_factory=list)
     """They make the fields of a text."""
     events: int = 0
@@ -34,15 +45,20 @@ class Profile:
     is_cut: bool = False
     """Whether fields were left out."""
 
+    @property
+    def lacks_registry(self) -> bool:
+        return self.format.has_schema and self.schema is None
 
-def profile_of(sample: Sample, now: int) -> Profile:
-    profile = Profile(sample, format_of(sample.values))
+
+def profile_of(sample: Sample, schema: SchemaOptions | None, now: int) -> Profile:
+    profile = Profile(sample, format_of(sample.values), schema)
     if profile.format.name == "text":
         profile.patterns = patterns_for([_line(value) for value in sample.values])
+    decoder = decoder_for(profile.format.name, [_WHOLE], schema) if schema and profile.format.has_schema else None
     columns, parts = Columns(), []
     for index, part in enumerate(sample.parts):
         # Each partition has its share of the work, however many values its records hold.
-        for event in _events(profile, part.values):
+        for event in _events(profile, _as_json(decoder, part.values, profile.rejected) if decoder else part.values):
             if columns.has_used((index + 1) / len(sample.parts)):
                 break
             columns.add(event)
@@ -61,11 +77,27 @@ def _events(profile: Profile, values: list[bytes | None]) -> Iterator[object]:
     for value in values:
         if value is not None and profile.format.name == "text":
             yield _fields_of_line(_line(value), profile.patterns)
-        elif value is not None and profile.format.name == "json":
+        elif value is not None and profile.format.name != "binary" and not profile.lacks_registry:
             try:
                 yield from events_of(value, whole_arrays=profile.format.whole_arrays)
             except RejectedError as error:
                 profile.rejected[re.sub(r" at (byte|character) \d+", "", str(error))] += 1
+
+
+def _as_json(decoder: Decoder, values: list[bytes | None], rejected: Counter[str]) -> list[bytes | None]:
+    deadline = time.monotonic() + _REGISTRY_SECONDS
+    while True:
+        try:
+            decoded = decoder.decode(Texts.from_bytes(values))
+            break
+        except RegistryUnavailableError as error:
+            # It also gives up for now when there are many schemas to ask for.
+            if time.monotonic() > deadline:
+                raise RunError(str(error)) from None
+            time.sleep(0.5)
+    for record in np.flatnonzero(np.isin(decoded.outcomes, (Outcome.MALFORMED, Outcome.TOO_LARGE))):
+        rejected[decoder.explain(values[record] or b"")] += 1
+    return [decoded.columns[_WHOLE][row] for row in range(len(decoded.records))]
 
 
 def _line(value: bytes) -> str:

@@ -19,11 +19,6 @@ _HOTTEST = 3
 _LONGEST_VALUE = 32
 _MOST_PARTITIONS = 16
 _YEAR_10000 = 253_402_300_800_000
-_HINTS = {
-    "avro": "Its fields are in the schema registry, which was not asked",
-    "protobuf": "Its fields are in the schema registry, which was not asked",
-    "binary": "It may be Avro or Protobuf without Confluent's prefix, which need their schema as a file",
-}
 
 
 def show(profile: Profile, screen: Console) -> None:
@@ -42,7 +37,7 @@ def _facts(profile: Profile) -> Iterator[tuple[str, str]]:
         "all that it holds" if sample.is_whole else "the newest of each partition" if sample.is_topic else "the first"
     )
     yield "sample", f"{len(sample):,} records, {which}" if len(sample) else "there is no record"
-    yield "format", ". ".join(filter(None, [str(profile.format), _HINTS.get(profile.format.name)]))
+    yield "format", str(profile.format)
     if timing:
         source = printable(str(timing.column)) if timing.column else "the Kafka record's timestamp"
         yield "time", f"{source} ({printable(timing.form)})"
@@ -67,6 +62,10 @@ def _facts(profile: Profile) -> Iterator[tuple[str, str]]:
 def _notes(profile: Profile) -> Iterator[str]:
     sample = profile.sample
     yield from sample.caveats
+    if profile.lacks_registry:
+        yield "to see the fields, add --registry URL"
+    if profile.format.name == "binary":
+        yield "it may be Avro or Protobuf without Confluent's prefix, which need their schema as a file"
     yield from profile.time_notes
     if tombstones := len(sample) - len(sample.values):
         yield f"{tombstones:,} tombstones"

@@ -63,7 +63,9 @@ def _pipeline(profile: Profile, pipeline: Pipeline) -> Iterator[str]:
     yield f"topics: {flow([topic_for(profile)])}"
     name = profile.format.name
     yield f"format: text  # {_UNREAD[name]}" if name in _UNREAD else f"format: {name}"
-    if name in ("avro", "protobuf"):
+    if profile.format.has_schema and profile.schema:
+        yield f"schema: {flow({'registry': profile.schema.registry})}"
+    elif profile.lacks_registry:
         yield "schema:  # Give the registry's address, and then metrics can name the records' fields."
         yield "  registry: ${SCHEMA_REGISTRY:-http://localhost:8081}"
     yield "time:"

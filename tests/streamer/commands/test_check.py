@@ -114,7 +114,7 @@ def test_connect_gives_a_line_for_each_failure_and_makes_no_topic(check, kafka):
         closed.bind((HOST, 0))
         dead = f"{HOST}:{closed.getsockname()[1]}"
         text = f"""
-            kafka: {{brokers: '{dead},{kafka.address}', dead_letter_topic: zzz-rejects}}
+            kafka: {{brokers: '{dead},{kafka.address}', dead_letter_topic: zzzzzzzz}}
             cluster: {{topic: checked-state}}
             pipelines:
               a: {{topics: [checked-ordrs], window: {{size: 1m}}, metrics: {{n: {{type: count}}}}}}
@@ -127,5 +127,5 @@ def test_connect_gives_a_line_for_each_failure_and_makes_no_topic(check, kafka):
                 f"cannot reach the broker at {dead}: Connection refused",
                 'b: no topic matches the topic_pattern "nothing-.*"',
                 'the topic "checked-ordrs" does not exist. Did you mean "checked-orders"?',
-                'the topic "zzz-rejects" does not exist.',
+                'the topic "zzzzzzzz" does not exist.',
             ]

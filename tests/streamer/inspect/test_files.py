@@ -253,6 +253,7 @@ def test_a_file_is_never_overwritten(inspect):
         (["."], "is a folder"),
         (["t", "--brokers", "kafka://b"], "--brokers: expected HOST:PORT"),
         (["a/b.json", "--brokers", "127.0.0.1:1"], "To inspect a file, leave out --brokers"),
+        (["t", "--registry", "http://u:p@r"], "--registry: must hold no credentials"),
         (["t", "-c", "no-such.yaml"], "cannot read the config"),
         ([__file__, "--write", "no-such-folder/config.yaml"], "cannot write"),
     ],

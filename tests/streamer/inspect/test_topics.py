@@ -17,16 +17,22 @@ from streamer._inspect.sample import MOST_BYTES
 from tests.support.broker import HOST, missing
 from tests.support.config_files import PIPELINES, command
 from tests.support.needs import lacking
+from tests.support.schema_registry import running_registry
 from tests.support.secured_broker import KEY_PASSWORD, PASSWORD, USER, SecuredBroker
 from tests.support.traffic import new_name, produce, producer, send
 
 PREFIX = b"\0\0\0\0\7"
+AVRO = {
+    "type": "record",
+    "name": "V",
+    "fields": [{"name": "number", "type": "long"}, {"name": "name", "type": "string"}],
+}
+PROTOBUF = 'syntax = "proto3"; message V { string name = 1; int32 number = 3; }'
 
 
 def avro(n):
-    fields = [{"name": "id", "type": "long"}, {"name": "user", "type": "string"}]
     buffer = io.BytesIO()
-    fastavro.schemaless_writer(buffer, {"type": "record", "name": "V", "fields": fields}, {"id": n, "user": f"u{n}"})
+    fastavro.schemaless_writer(buffer, AVRO, {"number": n, "name": f"u{n}"})
     return PREFIX + buffer.getvalue()
 
 
@@ -38,8 +44,8 @@ def sampled(address, name):
     return sample_topic(Kafka.model_validate({"brokers": address}), name)
 
 
-def written(topic, folder):
-    result = command("inspect", topic.name, "--brokers", topic.address, "--write", folder / "config.yaml")
+def written(topic, folder, *options):
+    result = command("inspect", topic.name, "--brokers", topic.address, "--write", folder / "config.yaml", *options)
     assert (result.returncode, result.stderr) == (0, "")
     config = load_config(folder / "config.yaml", for_daemon=True)
     return result.stdout, next(iter(config.pipelines.values()))
@@ -63,7 +69,8 @@ def test_formats_are_told_apart(make, expected):
 
 def test_the_sample_is_the_newest_of_each_partition_and_the_skew_is_of_the_whole(topic, tmp_path):
     topic.produce([b'{"n": %d}' % n for n in range(12_000)], 0, codec="lz4")
-    topic.produce([{"n": -1}, None] * 50, 2, key=b"k")
+    # Ahead of the clock, so that the topic still looks live after the kernels are compiled.
+    topic.produce([{"n": -1}, None] * 50, 2, key=b"k", timestamp=int(time.time() + 1800) * 1000)
     first, empty, small, _ = sampled(topic.address, topic.name).parts
     assert [json.loads(value)["n"] for value in first.values] == list(range(7_000, 12_000))
     assert (len(empty.values), len(small.values)) == (0, 100)
@@ -85,7 +92,7 @@ def test_large_records_make_the_sample_shorter_not_larger(topic):
 
 def test_aborted_and_open_transactions_are_left_out_however_long(kafka):
     kafka.create_topic(name := new_name())
-    client = producer(kafka.address, transactional_id=new_name())
+    client = producer(kafka.address, transactional_id=new_name(), transaction_timeout_ms=600_000)
     client.init_transactions(60)
     for value, count, end in [(b"kept", 10, client.commit_transaction), (b"aborted", 25_000, client.abort_transaction)]:
         client.begin_transaction()
@@ -108,6 +115,31 @@ def test_avro_gets_a_config_for_a_registry(topic, tmp_path):
     shown, pipeline = written(topic, tmp_path)
     assert "Set SCHEMA_REGISTRY" in shown
     assert (pipeline.format, pipeline.schema_.registry) == ("avro", "http://localhost:8081")
+
+
+@pytest.mark.parametrize(
+    ("make", "schema", "kind"), [(avro, AVRO, None), (protobuf, PROTOBUF, "PROTOBUF")], ids=["avro", "protobuf"]
+)
+def test_a_registry_gives_the_fields(topic, tmp_path, make, schema, kind):
+    with running_registry() as registry:
+        prefix = registry.add(schema, kind)
+        topic.produce([*(prefix + make(n % 70).removeprefix(PREFIX) for n in range(200)), make(1), None])
+        shown, pipeline = written(topic, tmp_path, "--registry", registry.url)
+    assert re.search(r"name +text +100% +70 ", shown)
+    assert "1 would be rejected: it names schema 7" in shown
+    assert (pipeline.format, pipeline.schema_.registry) == (make.__name__, registry.url)
+    assert pipeline.metrics["unique_name"].key_name == "name"
+
+
+def test_a_registry_that_is_down_is_one_line(topic):
+    topic.produce([avro(1)])
+    with socket.socket() as closed:
+        closed.bind((HOST, 0))
+        url = f"http://{HOST}:{closed.getsockname()[1]}"
+        result = command("inspect", topic.name, "--brokers", topic.address, "--registry", url)
+    [line] = result.stderr.splitlines()
+    assert result.returncode == 1
+    assert "registry" in line
 
 
 def test_a_local_time_that_would_be_rejected_as_future_is_passed_over(topic, tmp_path):
