@@ -23,7 +23,7 @@ from tests.support.traffic import new_name
 Config = dict[str, Any]
 
 _SLOWEST_POLL, _FASTEST_POLL = 0.25, 0.03
-_STALLED = 180
+_STALLED = 400
 
 
 @dataclass(frozen=True)

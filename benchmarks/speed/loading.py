@@ -121,7 +121,7 @@ def batches(workload: Workload, numbers: Ints) -> list[bytes]:
         stop = min(start + workload.batch, len(numbers))
         payload: bytes | memoryview = data[offsets[start] : offsets[stop]]
         if workload.codec != "none":
-            payload = _compressed(workload.codec, payload)
+            payload = _compressed(workload.codec, bytes(payload))
         times, count = (columns.time[start], columns.time[stop - 1]), stop - start
         header = struct.pack(">hiqqqhii", _CODECS[workload.codec], count - 1, *times, -1, -1, -1, count)
         front = struct.pack(">qiibI", 0, 9 + len(header) + len(payload), -1, 2, crc32c(payload, crc32c(header)))
@@ -148,6 +148,6 @@ def _zigzags() -> pa.Array:
     return pa.array((encoding.varint(number << 1) for number in range(1 << 16)), pa.binary())
 
 
-def _compressed(codec: str, payload: bytes | memoryview) -> bytes:
+def _compressed(codec: str, payload: bytes) -> bytes:
     """As Kafka's Java producer does by default: lz4's fast mode, and zstd's level 3."""
     return bytes(lz4_encode(payload, level=1) if codec == "lz4" else zstd_encode(payload, level=3))

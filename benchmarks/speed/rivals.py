@@ -9,7 +9,7 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -44,6 +44,8 @@ class Rival:
     reads_files: bool = False
 
 
+_CHDB = ("chdb==4.5.1", "chdb-core==26.11.1")
+_CLICKHOUSE = Rival("ClickHouse, from files", 1, "clickhouse_file", "clickhouse", _CHDB, 1, 2, reads_files=True)
 RIVALS = {
     "handwritten": Rival("aiokafka + orjson + DataSketches", 12, "handwritten", "aiokafka", _AIOKAFKA, 0, 0),
     "bytewax": Rival(
@@ -51,15 +53,9 @@ RIVALS = {
     ),
     "quix": Rival("Quix Streams, a count only", 80, "quix_count", "quix", ("quixstreams==3.28.1",), 0, 0, "counts"),
     "kafka_streams": Rival("Kafka Streams with datasketches-java", 2, "Views", "kafka_streams", (), 3, None),
-    "clickhouse": Rival(
-        "ClickHouse, one thread, from files",
-        1,
-        "clickhouse_file",
-        "clickhouse",
-        ("chdb==4.5.1", "chdb-core==26.11.1"),
-        1,
-        2,
-        reads_files=True,
+    "clickhouse": _CLICKHOUSE,
+    "clickhouse_search": replace(
+        _CLICKHOUSE, title="ClickHouse, searching lines unparsed", program="clickhouse_search"
     ),
     "fetch": Rival("Fetching raw batches, doing nothing", 0.35, "raw_fetch", "aiokafka", _AIOKAFKA, 1, None, "nothing"),
 }

@@ -7,18 +7,19 @@ from chdb.session import Session
 
 from benchmarks.speed.programs import protocol
 
+_PARSED = "file('{path}', JSONEachRow, 'ts Int64, user_id String, country String, url String')"
 _QUERY = """
-SELECT (intDiv(ts, {minute}) + 1) * {minute}, country, count(), uniqCombined({bits})(user_id), topK({top})(url)
-FROM file('{path}', JSONEachRow, 'ts Int64, user_id String, country LowCardinality(String), url String')
+SELECT (intDiv(ts, {minute}) + 1) * {minute}, country, count(), uniqCombined(14)(user_id), topK({top})(url)
+FROM {source}
 GROUP BY ALL
 SETTINGS max_threads = 1, max_parsing_threads = 1, input_format_parallel_parsing = 0
 """
 
 
-def main() -> None:
+def main(source: str) -> None:
     session, records = Session(), 0
     for path in sorted(Path(protocol.FOLDER).glob("*.jsonl")):
-        query = _QUERY.format(minute=protocol.MINUTE, bits=protocol.HLL_BITS, top=protocol.TOP, path=path)
+        query = _QUERY.format(minute=protocol.MINUTE, top=protocol.TOP, source=source.format(path=path))
         found = json.loads(session.query(query, "JSONCompact").bytes())["data"]
         rows = [(country, int(count), float(users), urls[0]) for _, country, count, users, urls in found]
         records += sum(row[1] for row in rows)
@@ -28,4 +29,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(_PARSED)
