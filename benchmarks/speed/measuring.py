@@ -94,8 +94,8 @@ def measure(pids: Sequence[int], marks: Iterable[Progress], stretch: Stretch, pr
                 stack.enter_context(_attached(profiler, pids[0]))
         else:
             raise RunError("it ended before its last window")
-    if start is None or mark.records == start[0]:
-        raise RunError("it was through before the measurement began. Give it more records")
+    if start is None or mark.records - start[0] <= start[0] - stretch.warm.records:
+        raise RunError("it was half through before the measurement began. Give it more records")
     records, each = mark.records - start[0], [after - before for before, after in zip(start[2], used, strict=True)]
     return {
         "records": records,
