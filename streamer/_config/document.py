@@ -17,6 +17,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.scanner import Scanner
 
 from operators._options import Location, Number, quoted
 from streamer._errors import UsageError
@@ -102,6 +103,15 @@ def read_text(path: Path) -> str:
         raise UsageError(f"{path}:{line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8") from None
 
 
+class _ShallowScanner(Scanner):
+    """The scanner's work grows with the square of the number of open brackets."""
+
+    def fetch_more_tokens(self) -> None:
+        if self.flow_level > 2 * CONFIG_DEPTH:
+            raise RecursionError
+        super().fetch_more_tokens()
+
+
 def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
     references: list[str] = []
 
@@ -112,7 +122,9 @@ def parse(text: str, name: str, environment: Mapping[str, str]) -> Document:
     text = _REFERENCE.sub(stand_in, text.replace("\r\n", "\n").replace("\r", "\n"))
     try:
         with warnings.catch_warnings(action="ignore"):
-            root = YAML(typ="safe", pure=True).compose(text)
+            yaml = YAML(typ="safe", pure=True)
+            yaml.Scanner = _ShallowScanner
+            root = yaml.compose(text)
     except MarkedYAMLError as error:
         line = error.problem_mark.line
         start = text.rfind("\n", 0, error.problem_mark.index) + 1

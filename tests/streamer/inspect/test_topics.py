@@ -16,6 +16,7 @@ from streamer._inspect.from_topic import sample_topic
 from streamer._inspect.sample import MOST_BYTES
 from tests.support.broker import HOST, missing
 from tests.support.config_files import PIPELINES, command
+from tests.support.daemon import streamer
 from tests.support.needs import lacking
 from tests.support.schema_registry import running_registry
 from tests.support.secured_broker import KEY_PASSWORD, PASSWORD, USER, SecuredBroker
@@ -174,31 +175,39 @@ def secured():
         yield broker
 
 
-@pytest.mark.parametrize("password", [PASSWORD, "${GIVEN}", f"${{UNSET:-{PASSWORD}}}", "{file: password}"])
-def test_a_lent_kafka_block_signs_in_and_its_secret_is_not_written(secured, tmp_path, monkeypatch, password):
-    (tmp_path / "other").mkdir()
-    (tmp_path / "other" / "password").write_text(PASSWORD)
-    (tmp_path / "other" / "kafka.yaml").write_text(f"""
-        kafka:
-          brokers: {secured.listeners["sasl_tls"]}
-          group: production
-          output_topic: results
-          tls: {{ca_file: {secured.ca_file}, cert_file: {secured.cert_file}, key_file: {secured.encrypted_key_file},
-                 key_password: {KEY_PASSWORD}}}
-          sasl: {{mechanism: SCRAM-SHA-256, username: {USER}, password: {password}}}
-    """)
-    monkeypatch.chdir(tmp_path)
+def lent_and_written(block, folder, monkeypatch, run):
+    """Gives the variables that the new config needs, once it has signed in with them."""
+    (folder / "other").mkdir()
+    (folder / "other" / "password").write_text(PASSWORD)
+    (folder / "other" / "kafka.yaml").write_text(f"kafka: {{group: production, output_topic: results, {block}}}")
+    monkeypatch.chdir(folder)
     monkeypatch.setenv("GIVEN", PASSWORD)
-    result = command("inspect", "t", "-c", "other/kafka.yaml", "--write", "config.yaml")
+    result = run("inspect", "t", "-c", "other/kafka.yaml", "--write", "config.yaml")
     assert (result.returncode, result.stderr) == (0, "")
-    text = (tmp_path / "config.yaml").read_text()
+    text = (folder / "config.yaml").read_text()
     assert not re.search(f"{PASSWORD}|{KEY_PASSWORD}|production|results", text + result.stdout)
 
     asked_for = re.findall(r"^Set (\w+)", result.stdout, re.MULTILINE)
-    assert ("KAFKA_PASSWORD" in asked_for) == (PASSWORD in password)
     for name in asked_for:
         monkeypatch.setenv(name, {"KAFKA_PASSWORD": PASSWORD, "KAFKA_KEY_PASSWORD": KEY_PASSWORD}[name])
-    assert command("check", "--connect").returncode == 0
+    assert run("check", "--connect").returncode == 0
+    return asked_for
+
+
+@pytest.mark.parametrize("password", [PASSWORD, "${GIVEN}", f"${{UNSET:-{PASSWORD}}}", "{file: password}"])
+def test_a_lent_kafka_block_signs_in_and_its_password_is_not_written(secured, tmp_path, monkeypatch, password):
+    sasl = f"{{mechanism: SCRAM-SHA-256, username: {USER}, password: {password}}}"
+    asked_for = lent_and_written(
+        f"brokers: '{secured.listeners['sasl']}', sasl: {sasl}", tmp_path, monkeypatch, command
+    )
+    assert asked_for == ["KAFKA_PASSWORD"] * (PASSWORD in password)
+
+
+def test_a_lent_kafka_block_does_mutual_tls_and_its_keys_password_is_not_written(secured, tmp_path, monkeypatch):
+    files = f"ca_file: {secured.ca_file}, cert_file: {secured.cert_file}, key_file: {secured.encrypted_key_file}"
+    block = f"brokers: '{secured.listeners['mutual_tls']}', tls: {{{files}, key_password: {KEY_PASSWORD}}}"
+    # In a process of its own: the command ends without waiting for the broker's half of TLS's farewell.
+    assert lent_and_written(block, tmp_path, monkeypatch, streamer) == ["KAFKA_KEY_PASSWORD"]
 
 
 @pytest.mark.parametrize("arguments", [["check", "--connect"], ["inspect", "t"]])
