@@ -77,6 +77,11 @@ class Stretch(NamedTuple):
             return cls(Progress(workload.before(OPENING_END) // 5, 0), window_end(last))
         return cls(Progress(workload.before(window_end(first - 1)), window_end(first - 1)), window_end(last))
 
+    @classmethod
+    def by_records(cls, workload: Workload) -> "Stretch":
+        """With many partitions, some may be windows ahead before the first closes, so warm-up cannot wait for that."""
+        return cls(Progress(workload.before(OPENING_END), 0), workload.last_end)
+
     def has_begun(self, progress: Progress) -> bool:
         return progress.records >= self.warm.records and progress.closed >= self.warm.closed
 

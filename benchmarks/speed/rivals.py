@@ -52,7 +52,7 @@ RIVALS = {
         "Bytewax with DataSketches", 30, "bytewax_flow", "bytewax", ("bytewax[kafka]==0.21.1", *_SKETCHES), 0, 0
     ),
     "quix": Rival("Quix Streams, a count only", 80, "quix_count", "quix", ("quixstreams==3.28.1",), 0, 0, "counts"),
-    "kafka_streams": Rival("Kafka Streams with datasketches-java", 2, "Views", "kafka_streams", (), 3, None),
+    "kafka_streams": Rival("Kafka Streams with datasketches-java", 2, "Views", "kafka_streams", (), 4, None),
     "clickhouse": _CLICKHOUSE,
     "clickhouse_search": replace(
         _CLICKHOUSE, title="ClickHouse, searching lines unparsed", program="clickhouse_search"

@@ -104,7 +104,8 @@ def _run(bench: Bench, name: str, job: Job) -> Figures:
         with rivals.folder_for(rivals.RIVALS[name], workload) as folder:
             return rivals.run(bench, rivals.RIVALS[name], folder)
     # A sliding window is cheaper until it has all its panes.
-    figures = daemon.run(bench, job, Stretch.of(workload, first=2 if job.slide else 1))
+    stretch = Stretch.of(workload, first=2 if job.slide else 1)
+    figures = daemon.run(bench, job, Stretch.by_records(workload) if name == "partitions_x10" else stretch)
     return figures | {
         "bytes_per_cpu_second": round(figures["per_cpu_second"] * mean_bytes(workload)),
         # Marks fall a little differently in each run, so this is scaled to the records of the whole windows.

@@ -48,7 +48,7 @@ def measure(bench: Bench) -> None:
 
 def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
     if not roles:
-        return daemon.run(bench, Job(workload))
+        return daemon.run(bench, Job(workload), Stretch.by_records(workload))
     for _ in range(_ATTEMPTS - 1):
         try:
             return _run_fleet(bench, workload, roles)
@@ -60,8 +60,7 @@ def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
 def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
     job, state_topic = Job(workload), new_name("state")
     config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}}
-    # Workers may be far ahead of the merged windows, so warm-up is by records alone.
-    stretch = Stretch(Progress(workload.before(OPENING_END), 0), workload.last_end)
+    stretch = Stretch.by_records(workload)
     try:
         with ExitStack() as stack:
             fleet = [(role, stack.enter_context(daemon.running(config, "--role", role))) for role in roles]
