@@ -110,7 +110,8 @@ def run(bench: Bench, rival: Rival, folder: Path) -> Figures:
     read_by: dict[int, int] = {}
 
     def marks(lines: Iterator[bytes]) -> Iterator[Progress]:
-        for mark in map(json.loads, lines):
+        # A JVM prints its thread dumps here too.
+        for mark in (json.loads(line) for line in lines if line.startswith(b'{"records"')):
             if end := mark["end"]:
                 answers[end], read_by[end] = {name: Answer(*rest) for name, *rest in mark["rows"]}, mark["records"]
             yield Progress(mark["records"], max(answers, default=0))
