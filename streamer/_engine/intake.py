@@ -78,9 +78,11 @@ class Intake:
         return Taken(outcomes, timed, times, passed, origins)
 
     def _raw_times(self, rows: Rows, records: Records) -> Ints:
+        needs_stamps = self._time.field is None or self._time.timezone.key != "UTC"
+        stamps = records.timestamps[rows.records] if needs_stamps and records.timestamps is not None else None
         if self._time.field is not None:
-            return self.parser.parse(rows.columns[self._time.field])
-        return np.full(len(rows), NO_TIME) if records.timestamps is None else records.timestamps[rows.records]
+            return self.parser.parse(rows.columns[self._time.field], near=stamps)
+        return np.full(len(rows), NO_TIME) if stamps is None else stamps
 
     @staticmethod
     def _judge_the_dropped(outcomes: Bytes, timed: Rows, raw_times: Ints, usable: Bools, passed: Rows) -> None:

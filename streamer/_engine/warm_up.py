@@ -27,7 +27,7 @@ def warm_up(config: Config) -> None:
         if options.schema_ is None:
             intake.decoder.decode(Texts.from_bytes([b'{"a":"\\u00e9","b":[1.50,{}]}', b"{", None]))
         if options.time.field is not None:
-            intake.parser.parse(Texts.from_values(["1700000000000", "2024-01-31T00:00:00Z", "?"]))
+            intake.parser.warm_up()
         # A user's own function must never see a record that is not real.
         stages = [stage for stage in options.stages if not stage.python]
         chain = Chain(stages, options.wanted(), options.time.field, ElementReader)

@@ -85,6 +85,10 @@ class Catalog:
             response = await self.ask_any(MetadataRequest(topics, allow_auto_topic_creation=False))
         described = response.to_object()
         if not described["brokers"]:
+            self.close()
+            if self._kafka.sasl and self._kafka.sasl.token_hook:
+                # aiokafka takes the refusal of a token for a success. The broker then gives one empty answer.
+                raise BrokerError("the broker refused our OAUTHBEARER token: check what kafka.sasl.token_hook returns")
             raise BrokerError("the cluster lists no broker yet")
         partitions = {
             Partition(topic["topic"], entry["partition"]): Leadership(

@@ -5,6 +5,9 @@ import signal
 import time
 
 from tests.support.daemon import Daemon, daemon_config, minute
+from tests.support.engines import T0
+from tests.support.record_batches import varint
+from tests.support.schema_registry import running_registry
 from tests.support.traffic import committed, new_name, produce, producer, read_topic, send
 
 
@@ -199,3 +202,27 @@ def test_a_python_stage_that_raises_can_stop_the_daemon_before_anything_is_count
         assert "Traceback" not in daemon.log
         (tmp_path / "mine.py").write_text("def stage(batch):\n    return batch\n")
         daemon.start().until_value(3, "streamer_records_total", outcome="processed")
+
+
+def test_a_registry_that_is_down_pauses_reading_and_makes_no_record_malformed(topic, tmp_path):
+    with running_registry() as registry:
+        schemas = [{"type": "record", "name": name, "fields": [{"name": "ts", "type": "long"}]} for name in "ab"]
+        first, second = map(registry.add, schemas)
+        keys = {"format": "avro", "schema": {"registry": registry.url}}
+        topic.produce([first + varint(T0)] * 3)
+        with Daemon(tmp_path, daemon_config(*topic, pipeline_keys=keys)) as daemon:
+            daemon.until_value(3, "streamer_records_total")
+            registry.trouble = lambda handler: handler.answer(503, {})
+            for partition in range(4):
+                topic.produce([first + varint(T0), *[second + varint(T0 + 60_000)] * 3], partition)
+            daemon.until(lambda: "Reading is paused" in daemon.http.get("/-/ready").text)
+            assert daemon.value("streamer_consumer_lag_records") > 0
+            registry.trouble = None
+            daemon.until_minute(0)
+            assert daemon.value("p_n") == 7
+            assert (
+                daemon.value("streamer_records_total")
+                == daemon.value("streamer_records_total", outcome="processed")
+                == 19
+            )
+            daemon.until_ready()

@@ -88,7 +88,7 @@ def test_a_fault_of_the_config_ends_it_with_one_clear_line(broker, tmp_path, lis
     assert "wrong-horse" not in line
 
 
-def test_an_unreachable_advertised_address_and_missing_security_each_give_one_clear_line(broker, tmp_path):
+def test_an_unreachable_advertised_address_missing_security_and_a_bad_token_each_give_one_clear_line(broker, tmp_path):
     broker.create_topic(topic := new_name())
     with Daemon(tmp_path, daemon_config(broker.listeners["unreachable"], topic)) as daemon:
         daemon.until_logged(f"cannot reach broker 1 at {broker.closed_address}, the address that it advertises")
@@ -97,3 +97,8 @@ def test_an_unreachable_advertised_address_and_missing_security_each_give_one_cl
         daemon.configure(daemon_config(broker.listeners["sasl"], topic))
         daemon.signal(signal.SIGHUP)
         daemon.until_logged("closed the connection. If it is up, check kafka.tls and kafka.sasl")
+        (tmp_path / "tokens.py").write_text(f"def expired():\n    return {token(-600)!r}\n")
+        oauth = {"sasl": {"mechanism": "OAUTHBEARER", "token_hook": "tokens:expired"}}
+        daemon.configure(daemon_config(broker.listeners["sasl"], topic, kafka=oauth))
+        daemon.signal(signal.SIGHUP)
+        daemon.until_logged("the broker refused our OAUTHBEARER token")

@@ -1,7 +1,9 @@
 """The rules of event time, on an engine that is told the wall clock."""
 
+from dataclasses import replace
 from datetime import datetime
 
+import numpy as np
 import pytest
 
 from operators._time import HOUR, MINUTE, SECOND
@@ -213,3 +215,14 @@ def test_rows_past_the_limit_of_open_panes_are_counted_and_their_windows_marked(
     played = Played(pipeline(window={"size": "2m", "slide": "1m"}), at(*range(0, 15 * 60, 60)))
     assert played.skipped() == {"too_many_panes": 6}
     assert [row.get("complete", True) for row in played.rows] == [True] * 9 + [False]
+
+
+def test_the_kafka_timestamp_tells_which_of_the_two_hours_a_local_time_means():
+    engine = Engine(fronts_of(config_of({"pipelines": {"p": pipeline(time={"timezone": "Europe/Oslo"})}})))
+    instants = [round(datetime.fromisoformat(f"2024-10-27T{hour}:30Z").timestamp() * SECOND) for hour in ("00", "01")]
+    engine.add(A, instants[1])
+    engine.process(
+        A, replace(records_of([{"ts": "2024-10-27 02:30:00"}] * 2), timestamps=np.array(instants)), instants[1]
+    )
+    engine.pipelines[0].watermarks.finish(A)
+    assert [window.start for _, window in engine.close(empty_too=False)] == instants
