@@ -108,8 +108,8 @@ def checks(rows: Sequence[Row]) -> Iterator[Check]:
 def figures(rows: Sequence[Row]) -> Iterator[Table | Plot]:
     by_input, by_keys = [], []
     for row in where(rows, sketch="F_3", size=_SAMPLES):
-        place = {key: row[key] for key in ("by", "input", "keys", "rows", "size")}
-        cells = [*map(_cell, where(rows, **place)), percent(row["textbook"])]
+        alike = where(rows, **{key: row[key] for key in ("by", "input", "keys", "size")})
+        cells = [*(_cell(other) for other in alike if other["rows"] == row["rows"]), percent(row["textbook"])]
         if row["by"] == "input":
             by_input.append([row["input"], *cells])
         elif row["by"] == "keys":
