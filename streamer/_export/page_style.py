@@ -46,7 +46,7 @@ header > :is(h3, .note) { flex: 1 1 auto }
 bdi { white-space: pre-wrap }
 :is(.group, .keys) bdi { font-family: ui-monospace, monospace; font-size: 12px }
 figure { display: grid; grid-template: minmax(26px, 1fr) auto / minmax(0, 1fr) 52px; gap: 2px 6px; margin-top: 4px }
-.one figure { flex: 1; grid-template-rows: minmax(76px, 1fr) auto }
+.one figure { flex: 1; max-height: 200px; grid-template-rows: minmax(76px, 1fr) auto }
 figure svg { width: 100%; height: 0; min-height: 100%; overflow: visible }
 figcaption { grid-column: span 2 }
 .scale { display: flex; flex-direction: column; justify-content: space-between; font-size: 10px; line-height: 1;
