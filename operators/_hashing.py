@@ -7,7 +7,7 @@ import numpy as np
 
 from operators._arrays import Bytes, Hashes, Ints
 from operators._kernel import inline, kernel
-from operators._words import WORD, load_bytes, load_word
+from operators._words import WORD, load_bytes, load_word, prefetch_ahead
 
 DEFAULT_SEED = 9001
 
@@ -62,6 +62,7 @@ def murmur(data: Bytes, start: int, length: int, seed: np.uint64) -> np.uint64:
 def hash_spans(data: Bytes, starts: Ints, lengths: Ints, seed: np.uint64, hashes: Hashes) -> None:
     """A negative length hashes as the empty text."""
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         hashes[row] = murmur(data, starts[row], max(lengths[row], 0), seed)
 
 

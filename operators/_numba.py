@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic as numba_intrinsic
 
@@ -31,12 +31,33 @@ def _imports_digest(source: Path) -> str:
     return hashlib.sha256(b"".join(sorted(texts.values()))).hexdigest()
 
 
+class _Files(IndexDataCacheFile):  # type: ignore[misc]
+    """Each file is named by its key. With Numba's shared index, processes that compile at once can swap their code."""
+
+    def _name_of(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((key, self._version)).encode()).hexdigest()[:24]
+        return f"{self._index_name.removesuffix('nbi')}{digest}.nbc"
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk costs the next start its time, and no more.
+            self._save_data(self._name_of(key), data)
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError):
+            return self._load_data(self._name_of(key))
+        return None
+
+
 class _Cache(FunctionCache):  # type: ignore[misc]
     """Numba's own key covers neither callees in other files nor whether bounds are checked."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self._cache_path, self._impl.filename_base, source_stamp=None)
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         source = Path(self._py_func.__code__.co_filename)
-        return (*super()._index_key(signature, codegen), _imports_digest(source), bool(numba.config.BOUNDSCHECK))
+        return (str(signature), codegen.magic_tuple(), _imports_digest(source), bool(numba.config.BOUNDSCHECK))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         loaded = super().load_overload(signature, context)

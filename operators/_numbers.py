@@ -4,6 +4,7 @@ import numpy as np
 
 from operators._arrays import Bytes, Floats, Ints
 from operators._kernel import inline, kernel
+from operators._words import prefetch_ahead
 
 _ZERO, _NINE, _PLUS, _MINUS, _POINT, _LOWER_E, _UPPER_E = b"09+-.eE"
 
@@ -30,6 +31,7 @@ def parse_numbers(data: Bytes, starts: Ints, lengths: Ints) -> Floats:
 def _parse_rows(data: Bytes, starts: Ints, lengths: Ints, numbers: Floats) -> int:
     hard = 0
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         numbers[row] = _parse(data, starts[row], starts[row] + lengths[row])
         hard += numbers[row] == _NEEDS_CARE
     return hard

@@ -13,7 +13,7 @@ from operators._hashing import DEFAULT_SEED, hash_spans
 from operators._kernel import kernel
 from operators._numbers import parse_numbers
 from operators._spelling import spell
-from operators._words import copy_bytes
+from operators._words import copy_bytes, prefetch_ahead
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -159,4 +159,5 @@ def _offsets(lengths: Ints) -> Ints:
 @kernel
 def _pack(data: Bytes, starts: Ints, offsets: Ints, packed: Bytes) -> None:
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         copy_bytes(data, starts[row], offsets[row + 1] - offsets[row], packed, offsets[row])

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from operators._arrays import Bytes
+from operators._arrays import Bytes, Ints
 from operators._kernel import inline, intrinsic
 
 WORD = 8
+_CACHE_LINE, _ROWS_AHEAD, _BYTES_AHEAD = 64, 24, 4096
 
 
 def _word_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -70,6 +71,37 @@ def leading_zeros(typing: Any, word: Any) -> Any:
         return builder.ctlz(arguments[0], context.get_constant(types.boolean, False))
 
     return types.int64(types.uint64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start to bring `array[at]` into the cache. It need not exist. So a kernel waits for several misses at once."""
+    from llvmlite import ir
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, flag = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        for_reading, into_every_level, as_data = flag(0), flag(3), flag(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [address, for_reading, into_every_level, as_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
+
+
+@inline
+def prefetch_ahead(data: Bytes, starts: Ints, row: int) -> None:
+    """For a loop over a column. Its rows lie a record apart in a fetch that is larger than the cache."""
+    prefetch(data, starts[min(row + _ROWS_AHEAD, len(starts) - 1)])
+
+
+@inline
+def prefetch_after(data: Bytes, start: int, end: int) -> None:
+    """For a loop that reads every byte: as much as from `start` to `end`, but further on."""
+    for at in range(start, min(end, start + _BYTES_AHEAD), _CACHE_LINE):
+        prefetch(data, at + _BYTES_AHEAD)
 
 
 @inline

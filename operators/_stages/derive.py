@@ -1,7 +1,8 @@
 """The `derive` stage: a new field from another."""
 
 import hashlib
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
@@ -15,6 +16,12 @@ from operators._stages.stage import Stage, StageOptions, Surroundings
 from operators._texts import Texts
 
 _PSEUDONYM_BYTES = 12
+
+
+def _once_each(column: Texts, operation: Callable[[Any], Texts]) -> Texts:
+    """Apply a costly operation to the Arrow array of a column's distinct values."""
+    encoded = column.to_arrow().dictionary_encode(null_encoding="encode")
+    return operation(encoded.dictionary).take(encoded.indices.to_numpy().astype(np.int64))
 
 
 class Replace(Options):
@@ -31,7 +38,9 @@ class Replace(Options):
     def __call__(self, column: Texts) -> Texts:
         import pyarrow.compute as pc
 
-        return Texts.from_arrow(pc.replace_substring_regex(column.to_arrow(), self.pattern, self.with_))
+        return _once_each(
+            column, lambda texts: Texts.from_arrow(pc.replace_substring_regex(texts, self.pattern, self.with_))
+        )
 
 
 class IpPrefix(Options):
@@ -71,14 +80,14 @@ class Hash(Options):
         key = hashlib.sha256(self.key.get_secret_value().encode()).digest()
         keyed = hashlib.blake2b(key=key, digest_size=_PSEUDONYM_BYTES)
 
-        def pseudonym(text: str) -> bytes:
+        def pseudonym(text: str | None) -> bytes | None:
+            if text is None:
+                return None
             digest = keyed.copy()
             digest.update(text.encode())
             return digest.hexdigest().encode()
 
-        encoded = column.to_arrow().dictionary_encode()
-        pseudonyms = Texts.from_bytes([*map(pseudonym, encoded.dictionary.to_pylist()), None])
-        return pseudonyms.take(encoded.indices.fill_null(len(encoded.dictionary)).to_numpy().astype(np.int64))
+        return _once_each(column, lambda texts: Texts.from_bytes(list(map(pseudonym, texts.to_pylist()))))
 
 
 def _lower(column: Texts) -> Texts:

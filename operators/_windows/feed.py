@@ -37,6 +37,10 @@ class Feed:
     def __len__(self) -> int:
         return len(self.times)
 
+    @cached_property
+    def numbers(self) -> Ints:
+        return np.arange(len(self))
+
     def cut(self, grid: Grid, closed: int) -> Cut:
         """A row is late if its pane ends at or before its watermark, or is no later than the pane `closed`."""
         if (grid, closed) not in self._cuts:
@@ -56,7 +60,8 @@ class Feed:
             return self.columns[fields[0]]
         if tuple(fields) not in self._keys:
             parts = [self.columns[field] for field in fields]
-            self._keys[tuple(fields)] = compound(parts) if parts else Texts.repeated("", len(self))
+            blanks = np.zeros(len(self), np.int64)
+            self._keys[tuple(fields)] = compound(parts) if parts else Texts(np.zeros(0, np.uint8), blanks, blanks)
         return self._keys[tuple(fields)]
 
     def groups(self, by: Sequence[Field]) -> Hashes:
@@ -73,8 +78,7 @@ class Feed:
         count = len(self)
         partition = np.repeat(Texts.from_values([self._partition]).hashes(), count)
         is_first = np.concatenate([[True], self._offsets[1:] != self._offsets[:-1]])
-        numbers = np.arange(count)
-        numbers -= np.maximum.accumulate(np.where(is_first, numbers, 0))
+        numbers = self.numbers - np.maximum.accumulate(np.where(is_first, self.numbers, 0))
         return combined(combined(partition, self._offsets.astype(np.uint64)), numbers.view(np.uint64))
 
 

@@ -1,8 +1,10 @@
 """How a metric's sketches are kept over its panes."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from operators._windows.roster import Roster
 from operators._windows.seating import Lineup
 from operators.sketches._bank import Bank, Report
 from operators.sketches._reservoir import SlidingReservoir
+
+_LEAST_SPAN_FOR_BLOCKS = 9
 
 
 class PaneRows(NamedTuple):
@@ -39,8 +43,14 @@ class View(NamedTuple):
 
     last_pane: int
     lineup: Lineup
-    places: Mapping[int, Slots]
-    """For each of its panes, where the pane's slots stand in the lineup."""
+    rosters: Mapping[int, Roster]
+    """Of its panes that hold a row, in order. All but the last pane are closed."""
+
+
+class _Part(NamedTuple):
+    bank: Bank
+    groups: Sequence[int]
+    """By slot."""
 
 
 class Fold(ABC):
@@ -73,12 +83,18 @@ class Fold(ABC):
 
 
 class MergingFold(Fold):
-    """A bank for each pane. A window is the merge of its panes' banks."""
+    """A bank for each pane. A window is the merge of its panes' banks.
+
+    A long window would merge the same panes at each slide. So the merge of each block of √span closed panes is kept,
+    and that of the blocks in the window. Blocks are aligned to the epoch, so no result depends on what was kept.
+    """
 
     def __init__(self, blank: Bank, span: int) -> None:
         self.blank = blank
         self._span = span
         self.banks: dict[int, Bank] = {}
+        self._block = math.isqrt(span) if span >= _LEAST_SPAN_FOR_BLOCKS else span
+        self._kept: dict[tuple[int, ...], _Part] = {}
 
     def takes(self, weights: Floats) -> Bools:
         return self.blank.takes(weights)
@@ -91,13 +107,30 @@ class MergingFold(Fold):
             self.banks[pane].update(slots, len(roster.ids), seated.keys.take(rows), weights)
 
     def merged(self, view: View) -> Bank:
-        return self.blank.merged([(self.banks[pane], places) for pane, places in view.places.items()], len(view.lineup))
+        parts = {pane: _Part(self.banks[pane], roster.ids) for pane, roster in view.rosters.items()}
+        whole_blocks = range((view.last_pane - self._span) // self._block + 1, view.last_pane // self._block)
+        inner = tuple(pane for pane in parts if pane // self._block in whole_blocks)
+        blocks = [tuple(panes) for _, panes in groupby(inner, lambda pane: pane // self._block)]
+        joined = [self._joined(block, [parts.pop(pane) for pane in block]) for block in blocks]
+        chosen = [self._joined(inner, joined), *parts.values()] if inner else parts.values()
+        return self.blank.merged([(bank, view.lineup.places(groups)) for bank, groups in chosen], len(view.lineup))
+
+    def _joined(self, panes: tuple[int, ...], parts: Sequence[_Part]) -> _Part:
+        if len(parts) > 1 and panes not in self._kept:
+            groups = dict.fromkeys(group for part in parts for group in part.groups)
+            slots = {group: slot for slot, group in enumerate(groups)}
+            moves = [(bank, np.array([slots[group] for group in own], np.int32)) for bank, own in parts]
+            self._kept[panes] = _Part(self.blank.merged(moves, len(slots)), list(slots))
+            self._kept[panes].bank.shrink()
+        return self._kept[panes] if len(parts) > 1 else parts[0]
 
     def report(self, view: View, confidence: float) -> Report:
         return self.merged(view).report(len(view.lineup), confidence)
 
     def close(self, last_pane: int) -> None:
-        self.banks.pop(last_pane - self._span + 1, None)
+        oldest = last_pane - self._span + 1
+        self.banks.pop(oldest, None)
+        self._kept = {panes: part for panes, part in self._kept.items() if panes[0] > oldest}
         if last_pane in self.banks:
             self.banks[last_pane].shrink()
 
@@ -114,7 +147,8 @@ class MergingFold(Fold):
         return self.blank.accuracy
 
     def group_ceiling(self, open_panes: int) -> int:
-        return self.blank.group_ceiling * (self._span + open_panes)
+        kept = self._span // self._block + 2 if self._block < self._span else 0
+        return self.blank.group_ceiling * (self._span + open_panes + kept)
 
 
 class ReservoirFold(Fold):

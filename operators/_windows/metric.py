@@ -99,7 +99,8 @@ class Sketched(Windows):
         if late is not None:
             late = late & keep
             self._require(keep, ~late, "late")
-        self._require(keep, keys.present(), "missing_field")
+        if options.key_fields:
+            self._require(keep, keys.present(), "missing_field")
         if weights is not None:
             self._require(keep, weights.present(), "missing_field")
             self._require(keep, self.fold.takes(weights.numbers()), "bad_weight")
@@ -121,9 +122,9 @@ class Sketched(Windows):
         return late
 
     def _require(self, keep: Bools, passes: Bools, reason: str) -> None:
-        before = np.count_nonzero(keep)
-        keep &= passes
-        self._left_out.skipped[reason] += int(before - np.count_nonzero(keep))
+        if not passes.all():
+            self._left_out.skipped[reason] += int(np.count_nonzero(keep & ~passes))
+            keep &= passes
 
     def _has_room(self, panes: Ints, keep: Bools) -> Bools:
         """Rows whose pane is open or can be opened. The earliest panes are taken first."""
@@ -140,7 +141,7 @@ class Sketched(Windows):
 
     def _seat(self, feed: Feed, rows: Ints | slice, panes: Ints | int) -> list[PaneRows]:
         by = list(self.options.by.values())
-        feed_rows = np.arange(len(feed))[rows]
+        feed_rows = feed.numbers[rows]
         groups: Hashes | None = feed.groups(by)[rows] if by else None
 
         def labels_of(members: Ints, chosen: Ints) -> list[Labels]:
@@ -160,14 +161,11 @@ class Sketched(Windows):
         return set(self.seating.windows)
 
     def view(self, last: int, lineup: Lineup) -> View:
-        rosters = self.seating.panes_of(last)
-        return View(last, lineup, dict(zip(rosters, lineup.places(list(rosters.values())), strict=True)))
+        return View(last, lineup, self.seating.panes_of(last))
 
     def has_other(self, view: View) -> bool:
-        return any(
-            self.seating.rosters[pane].overflowed or (places[1:] == len(view.lineup.named)).any()
-            for pane, places in view.places.items()
-        )
+        overflowed = any(roster.overflowed for roster in view.rosters.values())
+        return overflowed or not view.lineup.names_all(self.seating.seats(view.last_pane).keys())
 
     def window(self, last: int) -> Window:
         view = self.view(last, Lineup.of(self.seating.seats(last)))

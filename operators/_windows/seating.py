@@ -6,8 +6,9 @@ it: it does if it has room and none of its panes may have refused the group. So 
 refused within that window, and a group keeps its seat for as long as it keeps coming.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,10 +35,17 @@ class Lineup:
     def __len__(self) -> int:
         return len(self.named) + 1
 
-    def places(self, rosters: Sequence[Roster]) -> list[Slots]:
-        """For each roster, where each of its slots stands in the lineup."""
-        place = {group: at for at, group in enumerate(self.named.tolist())}
-        return [np.array([place.get(group, len(place)) for group in roster.ids], np.int32) for roster in rosters]
+    @cached_property
+    def _place(self) -> dict[int, int]:
+        return {group: at for at, group in enumerate(self.named.tolist())}
+
+    def places(self, groups: Iterable[int]) -> Slots:
+        """Where each of these groups stands in the lineup."""
+        place, other = self._place, len(self.named)
+        return np.array([place.get(group, other) for group in groups], np.int32)
+
+    def names_all(self, groups: Set[int]) -> bool:
+        return groups <= self._place.keys()
 
 
 class Seating:

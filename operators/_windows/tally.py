@@ -23,7 +23,8 @@ class Tally:
     def counts(self, view: View) -> list[_Counts]:
         """For each group of the window."""
         groups: list[_Counts] = [defaultdict(int) for _ in range(len(view.lineup))]
-        for pane, places in view.places.items():
+        for pane, roster in view.rosters.items():
+            places = view.lineup.places(roster.ids)
             for slot, counts in self._panes[pane].items():
                 group = groups[places[slot]]
                 for key, count in counts.items():

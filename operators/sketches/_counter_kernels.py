@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from operators._arrays import Floats, Hashes, Ints, Slots
 from operators._kernel import inline, kernel
-from operators.sketches._prefetch import prefetch
+from operators._words import prefetch
 
 Records = NDArray[Any]
 

@@ -4,13 +4,14 @@ Where two hashes want one cell the smaller gets it (Amble and Knuth, 1974). So a
 keys alone, and so does the order in which fractional weights are later summed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from operators._arrays import Floats, Ints, Slots, grown
 from operators._hashing import mix
-from operators._kernel import inline, intrinsic, kernel
+from operators._kernel import inline, kernel
+from operators._words import prefetch
 from operators.sketches._blocks import EMPTY, Blocks, claim, no_blocks, with_groups, with_room
 
 _LEAST_SLOTS = 8
@@ -128,31 +129,13 @@ def _halves(blocks: Blocks, lanes: int, group: int) -> tuple[slice, slice]:
     return slice(start, middle), slice(middle, start + size)
 
 
-@intrinsic
-def _prefetch(typing: Any, cells: Any, at: Any) -> Any:
-    """Start to bring `cells[at]` into the cache. It need not exist."""
-    from llvmlite import ir
-    from numba import types
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address, flag = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
-        for_writing, into_every_level, as_data = flag(1), flag(3), flag(1)
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(function, [address, for_writing, into_every_level, as_data])
-        return context.get_dummy_value()
-
-    return types.none(cells, types.int64), generate
-
-
 @inline
 def _fetch_home(blocks: Blocks, lanes: int, rows: Rows, row: int) -> None:
     group = np.uint32(rows.groups[row])
     slots = blocks.sizes[group] >> (lanes - 1)
     at = blocks.starts[group] + _home(rows.hashes[row], slots)
     for lane in range(lanes):
-        _prefetch(blocks.cells, at + lane * slots)
+        prefetch(blocks.cells, at + lane * slots)
 
 
 @inline

@@ -13,10 +13,9 @@ from operators._arrays import Bytes, Floats, Ints, Slots, grown
 from operators._kernel import inline, kernel
 from operators._packing import DamagedError, State
 from operators._texts import Texts
-from operators._words import copy_bytes
+from operators._words import copy_bytes, prefetch
 from operators.sketches._counter_kernels import Records
 from operators.sketches._counters import Counters
-from operators.sketches._prefetch import prefetch
 from operators.sketches._stored import require_sound, stored_array
 
 _SPARE = 3

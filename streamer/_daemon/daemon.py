@@ -1,6 +1,7 @@
 """The process: its server, its signals, and one session after another as the config is reloaded."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -176,6 +177,8 @@ def _give_up() -> None:
 def _warm_up(config: Config) -> None:
     batches.warm_up()
     warm_up(config)
+    # The compiler leaves so many objects that each full collection would stop the process for a tenth of a second.
+    gc.freeze()
 
 
 def _fixed_at_start(config: Config) -> dict[str, object]:

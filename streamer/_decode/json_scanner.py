@@ -14,6 +14,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._texts import NULL
+from operators._words import prefetch_after
 from streamer._decode.blocks import BLOCK, as_int, differences, is_utf8, same_bytes
 from streamer._decode.json_reference import CONFLUENT_PREFIX
 from streamer._decode.json_spelling import unescape
@@ -134,6 +135,7 @@ def _scan(
     scratch.state[0]["parts"] = 0
     for record in range(max(first_record, 0), len(starts)):  # So the compiler knows that no index is negative.
         at, end = starts[record], starts[record] + lengths[record]
+        prefetch_after(data, at, end)
         if lengths[record] == NULL:
             outcomes[record] = _TOMBSTONE
             continue

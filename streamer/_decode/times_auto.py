@@ -14,7 +14,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._time import NO_TIME
-from operators._words import WORD, load_word
+from operators._words import WORD, load_word, prefetch_ahead
 from streamer._decode.times_epoch import ANY_UNIT, any_epoch, plain_epoch
 from streamer._decode.times_pieces import (
     AM,
@@ -59,6 +59,7 @@ def read_any_form(data: Bytes, starts: Ints, lengths: Ints, times: Ints, zones: 
     """Fill in the times. Those without an offset are still wall-clock times: note their `zones`, and count them."""
     local = 0
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         at, end = starts[row], starts[row] + lengths[row]
         time, known = plain_epoch(data, at, end, ANY_UNIT), KNOWN_OFFSET
         if time == NO_TIME:

@@ -7,7 +7,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._time import NO_TIME
-from operators._words import WORD, load_word
+from operators._words import WORD, load_word, prefetch_ahead
 from streamer._decode.times_pieces import LOWER_CASE, MINUS, PLUS, POINT, ZERO, is_digit, peek, skip_spaces
 
 UNITS = {"unix_s": 0, "unix_ms": 3, "unix_us": 6, "unix_ns": 9}
@@ -29,6 +29,7 @@ _ZEROS, _ABOVE_NINE, _HIGH_BITS = (np.uint64(0x0101010101010101 * byte) for byte
 @kernel
 def read_epochs(data: Bytes, starts: Ints, lengths: Ints, unit: int, times: Ints) -> None:
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         start, end = starts[row], starts[row] + lengths[row]
         time = plain_epoch(data, start, end, unit)
         times[row] = any_epoch(data, start, end, unit) if time == NO_TIME else time

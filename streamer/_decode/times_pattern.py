@@ -7,6 +7,7 @@ import numpy as np
 from operators._arrays import Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._time import DAY, NO_TIME
+from operators._words import prefetch_ahead
 from streamer._decode.times_pieces import (
     FAILED,
     KNOWN_OFFSET,
@@ -89,6 +90,7 @@ def read_pattern(data: Bytes, starts: Ints, lengths: Ints, steps: Ints, fields: 
     """As `read_any_form` does. `fields` is room to work in."""
     local = 0
     for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
         times[row], known = _follow(data, starts[row], starts[row] + lengths[row], steps, fields)
         if times[row] != NO_TIME and known != KNOWN_OFFSET:
             zones[row] = known

@@ -9,6 +9,7 @@ from operators._time import NO_TIME
 from operators._windows.feed import Feed
 from streamer._config.config import Config
 from streamer._decode.elements import ElementReader
+from streamer._decode.json_format import JsonDecoder
 from streamer._engine.engine import Engine
 from streamer._engine.front import fronts_of
 from streamer._records import Partition
@@ -24,8 +25,9 @@ def warm_up(config: Config) -> None:
     groups = keys.take(np.arange(_ROWS) % 2)
     for pipeline in Engine(fronts_of(config)).pipelines:
         options, intake = pipeline.options, pipeline.front.intake
-        if options.schema_ is None:
-            intake.decoder.decode(Texts.from_bytes([b'{"a":"\\u00e9","b":[1.50,{}]}', b"{", None]))
+        # Avro and Protobuf use JSON's kernels too, and their own decoders would ask the registry.
+        decoder = intake.decoder if options.schema_ is None else JsonDecoder(intake.paths)
+        decoder.decode(Texts.from_bytes([b'{"a":"\\u00e9","b":[1.50,{}]}', b"{", None]))
         if options.time.field is not None:
             intake.parser.warm_up()
         # A user's own function must never see a record that is not real.

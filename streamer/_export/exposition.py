@@ -1,41 +1,49 @@
-"""A window as Prometheus's text. It is made once, in the engine's thread, so that a scrape only joins bytes."""
+"""A window as Prometheus's text. It is made once, in the engine's thread, so that a scrape only joins bytes.
 
-from collections.abc import Iterable
+prometheus-client makes several objects for each sample, and takes eight times as long over a large window.
+"""
 
-from prometheus_client import generate_latest
-from prometheus_client.core import GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from collections.abc import Mapping, Sequence
 
+from operators._arrays import Floats
 from operators._windows.window import Window
 from streamer._config.plan import Plan
 from streamer._export.labels import group_labels, label_value
 
-
-class _Fixed(Collector):
-    def __init__(self, families: Iterable[Metric]) -> None:
-        self._families = families
-
-    def collect(self) -> Iterable[Metric]:
-        return self._families
-
-
-def render(families: Iterable[Metric]) -> bytes:
-    return generate_latest(_Fixed(family for family in families if family.samples))
+_INFINITIES = {"inf": "+Inf", "-inf": "-Inf", "nan": "NaN"}
 
 
 def render_window(plan: Plan, window: Window) -> bytes:
-    options, names = plan.options, list(plan.options.by)
+    options, report, names = plan.options, window.report, list(plan.options.by)
+    size = f'window="{plan.window.size}"'
+    by_group = [_pairs(group_labels(names, group)) for group in window.groups]
+    rows = groups = [f"{{{labels}{size}}}" for labels in by_group]
+    if report.items is not None:
+        items = {item: _pairs({"item": label_value(item)}) for item in {item for _, item in report.items}}
+        rows = [f"{{{by_group[group]}{items[item]}{size}}}" for group, item in report.items]
     which = "the window still filling" if options.emit == "running" else "the last closed window"
-    estimates = [GaugeMetricFamily(plan.name, options.help or f"{options.describe()}, in {which}")]
-    for suffix in plan.bounds:
-        estimates.append(GaugeMetricFamily(f"{plan.name}_{suffix}", f"The {suffix.replace('_', ' ')} of {plan.name}"))
-    labels = {group: {**group_labels(names, group), "window": str(plan.window.size)} for group in window.groups}
-    for group, item, *values, _ in window.rows():
-        series = labels[group] if item is None else {**labels[group], "item": label_value(item)}
-        for family, value in zip(estimates, values, strict=False):
-            family.add_sample(family.name, series, value)
-    extras = {suffix: GaugeMetricFamily(f"{plan.name}_{suffix}", text) for suffix, text in options.extras.items()}
-    for suffix, family in extras.items():
-        for group, value in zip(window.groups, window.report.extras[suffix].tolist(), strict=False):
-            family.add_sample(family.name, labels[group], value)
-    return render([*estimates, *extras.values()])
+    families = [_gauge(plan.name, options.help or f"{options.describe()}, in {which}", rows, report.estimate)]
+    for suffix, values in zip(plan.bounds, (report.lower, report.upper), strict=False):
+        families.append(_gauge(f"{plan.name}_{suffix}", f"The {suffix.replace('_', ' ')} of {plan.name}", rows, values))
+    for suffix, text in options.extras.items():
+        families.append(_gauge(f"{plan.name}_{suffix}", text, groups, report.extras[suffix]))
+    return "".join(families).encode(errors="replace")
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n")
+
+
+def _pairs(labels: Mapping[str, str]) -> str:
+    """Each is followed by a comma."""
+    return "".join('{}="{}",'.format(name, _escaped(value).replace('"', r"\"")) for name, value in labels.items())
+
+
+def _gauge(name: str, meaning: str, series: Sequence[str], values: Floats) -> str:
+    if not series:
+        return ""
+    numbers = map(repr, values.astype(float).tolist())
+    lines = [
+        f"{name}{labels} {_INFINITIES.get(number, number)}\n" for labels, number in zip(series, numbers, strict=False)
+    ]
+    return f"# HELP {name} {_escaped(meaning)}\n# TYPE {name} gauge\n{''.join(lines)}"

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from typing import NamedTuple
 
-from prometheus_client import ProcessCollector
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 
 from operators._time import END_OF_TIME, SECOND
 from operators._windows.window import Window
@@ -147,11 +148,20 @@ OWN_SERIES = [
 ]
 
 
-def own_families(status: Status) -> Iterator[Metric]:
-    for series in OWN_SERIES:
-        kind = CounterMetricFamily if series.kind == "counter" else GaugeMetricFamily
-        family = kind(series.name, series.help, labels=series.labels)
-        for labels, value in series.samples(status):
-            family.add_metric([str(label) for label in labels], float(value))
-        yield family
-    yield from _PROCESS.collect()
+class _OwnSeries(Collector):
+    def __init__(self, status: Status) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        for series in OWN_SERIES:
+            kind = CounterMetricFamily if series.kind == "counter" else GaugeMetricFamily
+            family = kind(series.name, series.help, labels=series.labels)
+            for labels, value in series.samples(self._status):
+                family.add_metric([str(label) for label in labels], float(value))
+            if family.samples:
+                yield family
+        yield from _PROCESS.collect()
+
+
+def render_own_series(status: Status) -> bytes:
+    return generate_latest(_OwnSeries(status))

@@ -21,8 +21,7 @@ from operators._options import unknown
 from streamer._config.http import Auth, Http
 from streamer._daemon.status import Status
 from streamer._errors import RunError
-from streamer._export.exposition import render
-from streamer._export.own_series import own_families
+from streamer._export.own_series import render_own_series
 from streamer._export.page import page_response
 from streamer._export.rows import rows_of
 
@@ -64,7 +63,7 @@ def application(status: Status) -> Starlette:
     async def metrics(_: Request) -> Response:
         still = copy(status)
         estimates = [shown.exposition for shown in still.snapshot.shown.values()]
-        return Response(b"".join([*estimates, render(own_families(still))]), media_type=_EXPOSITION)
+        return Response(b"".join([*estimates, render_own_series(still)]), media_type=_EXPOSITION)
 
     async def healthy(_: Request) -> Response:
         return PlainTextResponse("healthy\n")

@@ -14,7 +14,7 @@ from operators._arrays import Bools, Bytes, Ints
 from operators._kernel import inline, kernel
 from operators._texts import NULL, Texts
 from operators._time import END_OF_TIME, NO_TIME
-from operators._words import WORD, load_word
+from operators._words import WORD, load_word, prefetch_after
 from streamer._kafka.batches_index import LOG_APPEND_TIME, SHORTEST_RECORD, Batches
 from streamer._records import Records
 
@@ -125,6 +125,7 @@ def _walk_batch(
         end, at, length = _span(data, at, batch_end)
         if end > batch_end or length <= 0 or data[np.uint64(at)] & _MORE:
             return _UNSOUND
+        prefetch_after(data, at, end)
         at, time_delta = _varint(data, at + 1, end)
         at, offset_delta = _varint(data, at, end)
         at, key_start, key_length = _span(data, at, end)

@@ -27,7 +27,8 @@ from streamer._records import Partition
 
 # A broker waits this long for this much, so that light traffic comes in batches worth the engine's while.
 _WAIT_MS, _WANTED_BYTES = 500, MEBIBYTE // 4
-_PARTITION_BYTES, _FETCH_BYTES = 2 * MEBIBYTE, 8 * MEBIBYTE
+# Python costs about a millisecond for each partition in an answer, however many records it has.
+_PARTITION_BYTES, _FETCH_BYTES = 8 * MEBIBYTE, 16 * MEBIBYTE
 _SLOW_SECONDS = 2.0
 _STUCK_SECONDS = 30.0
 _OUT_OF_RANGE: int = errors.OffsetOutOfRangeError.errno

@@ -5,6 +5,8 @@ the kernels then read. This is the one module that reaches into aiokafka's priva
 """
 
 import asyncio
+import socket
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from streamer._limits import MEBIBYTE
 
 _SIZE_BYTES = 4
 _LONGEST_STRING = 2**15
+_WAKE_BYTES = MEBIBYTE
 _LARGEST_ANSWER = 1024 * MEBIBYTE
 
 
@@ -28,6 +31,10 @@ class Wire(asyncio.BufferedProtocol):
         self._size = memoryview(bytearray(_SIZE_BYTES))
         self._target, self._filled = self._size, 0
         self._requests = 0
+        # Under TLS we cannot know how many bytes the socket has yet to give.
+        is_plain = sys.platform == "linux" and self._transport.get_extra_info("sslcontext") is None
+        self._plain_socket = self._transport.get_extra_info("socket") if is_plain else None
+        self._low_water = 1
         self.is_open = True
         self._transport.pause_reading()  # uvloop chooses how it reads when reading starts.
         self._transport.set_protocol(self)
@@ -52,8 +59,18 @@ class Wire(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         self._filled += nbytes
-        if self._filled < len(self._target):
-            return
+        if self._filled == len(self._target):
+            self._take_target()
+        self._wake_at(min(len(self._target) - self._filled, _WAKE_BYTES))
+
+    def _wake_at(self, size: int) -> None:
+        """Waking for each packet of a large answer costs more than copying it."""
+        size = size if self._target is not self._size else 1
+        if self._plain_socket and self.is_open and size != self._low_water:
+            self._plain_socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
+            self._low_water = size
+
+    def _take_target(self) -> None:
         whole, self._target, self._filled = self._target, self._size, 0
         if whole is not self._size:
             if self._answer and not self._answer.done():
