@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/streamer demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import json
 import math
 import struct
 import zlib
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class NewerVersionError(ValueError):
 
 
 def pack(magic: bytes, version: int, state: State) -> bytes:
-    arrays: list[bytes] = []
+    arrays: list[memoryview] = []
 
     def set_aside(value: object) -> object:
         if isinstance(value, np.generic):
@@ -39,12 +40,13 @@ def pack(magic: bytes, version: int, state: State) -> bytes:
         if not isinstance(value, np.ndarray):
             raise TypeError(f"state cannot hold a {type(value).__name__}")
         dtype = value.dtype.newbyteorder("<")
-        arrays.append(value.astype(dtype, copy=False).tobytes())
+        arrays.append(np.ascontiguousarray(value, dtype).reshape(-1).data)
         return {_ARRAY: [dtype.str, value.shape]}
 
     header = json.dumps(state, default=set_aside, separators=(",", ":")).encode()
-    body = b"".join([_PREFIX.pack(magic, version, len(header)), header, *arrays])
-    return body + _CHECKSUM.pack(zlib.crc32(body))
+    head = _PREFIX.pack(magic, version, len(header)) + header
+    checksum = reduce(lambda so_far, array: zlib.crc32(array, so_far), arrays, zlib.crc32(head))
+    return b"".join([head, *arrays, _CHECKSUM.pack(checksum)])
 
 
 def unpack(magic: bytes, version: int, packed: bytes) -> State:

@@ -12,7 +12,6 @@ from streamer._config.config import Config
 from streamer._config.load import config_from
 from streamer._decode.formats import decoder_for
 from streamer._decode.schema_options import SchemaOptions
-from streamer._decode.text_format import LINE
 from streamer._decode.times import TimeParser
 from streamer._engine.warm_up import warm_up
 from streamer._files.documents import split_documents
@@ -32,7 +31,7 @@ _KEYED: list[Mapping[str, object]] = [
 ]
 _STAGES = [
     {"explode": {"field": "items"}},
-    {"filter": {"field": "size", "ge": 0}},
+    {"filter": {"field": "size", "ge": 0, "ne": "none"}},
     {"derive": {"name": "network", "from": "ip", "ip_prefix": True}},
     {"derive": {"name": "name", "from": "items.name", "lower": True}},
 ]
@@ -62,10 +61,8 @@ def _config_of_every_kernel() -> Config:
 
 
 def _warm_readers() -> None:
-    """Some of their kernels wait for a rare record, such as one with an escape or with bytes that are not UTF-8."""
+    """Those of other formats, and of files."""
     fields = [Field.parse("key")]
-    decoder_for("json", fields, None).decode(Texts.from_bytes([rb'{"key":{"b":1.50,"a":"\u00e9"}}']))
-    decoder_for("text", [LINE], None).decode(Texts.from_bytes([b"\xff"]))
     with TemporaryDirectory() as folder:
         schema = Path(folder, "schema.avsc")
         schema.write_text(json.dumps({"type": "record", "name": "r", "fields": [{"name": "key", "type": "string"}]}))

@@ -10,18 +10,22 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
 
-from operators._arrays import Bools
+from operators._arrays import Bools, Bytes, Ints
 from operators._fields import Field
+from operators._kernel import kernel
 from operators._options import FieldName, Text, listed, refuse
 from operators._spelling import spell
 from operators._stages.regex import Pattern
 from operators._stages.stage import Stage, StageOptions, Surroundings
 from operators._texts import Texts
+from operators._words import prefetch_ahead
 
 _ORDERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
 _SEARCHES = {"prefix": "starts_with", "suffix": "ends_with", "matches": "match_substring_regex"}
 _TESTS = ("eq", "ne", *_ORDERS, "in_", "not_in", *_SEARCHES, "exists")
 _EXACT_AS_FLOAT = 2**53
+_FEW = 4
+"""So many texts are compared in place, one after another, sooner than Arrow gets its copy of the column."""
 
 
 def _literal(value: object) -> str | Decimal:
@@ -122,7 +126,11 @@ def _is_one_of(column: Texts, operands: list[str | Decimal]) -> Bools:
     numbers = [value for value in operands if isinstance(value, Decimal) and abs(value) < _EXACT_AS_FLOAT]
     texts = [spell(value) for value in operands if value not in numbers]
     found = np.isin(column.numbers(), np.array(numbers, np.float64)) if numbers else np.zeros(len(column), np.bool_)
-    return found | _ask_arrow("is_in", column, pa.array(texts, pa.large_string())) if texts else found
+    if len(texts) > _FEW:
+        return found | _ask_arrow("is_in", column, pa.array(texts, pa.large_string()))
+    for text in texts:
+        _mark_equal(column.data, column.starts, column.lengths, np.frombuffer(str(text).encode(), np.uint8), found)
+    return found
 
 
 def _ask_arrow(function: str, column: Texts, operand: object) -> Bools:
@@ -131,3 +139,14 @@ def _ask_arrow(function: str, column: Texts, operand: object) -> Bools:
     answers = getattr(pc, function)(column.to_arrow(), operand)
     verdicts: Bools = answers.fill_null(False).to_numpy(zero_copy_only=False)
     return verdicts
+
+
+@kernel
+def _mark_equal(data: Bytes, starts: Ints, lengths: Ints, text: Bytes, found: Bools) -> None:
+    for row in range(len(starts)):
+        prefetch_ahead(data, starts, row)
+        if lengths[row] == len(text):
+            same = 0
+            while same < len(text) and data[starts[row] + same] == text[same]:
+                same += 1
+            found[row] |= same == len(text)

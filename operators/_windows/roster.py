@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from operators._arrays import Hashes, Slots
+from operators._arrays import Hashes, Ints, Slots
 from operators._kernel import inline, kernel
 from operators._packing import State
 
@@ -94,6 +94,25 @@ class Roster:
         roster.spared = None if state["spared"] is None else set(state["spared"].tolist())
         roster._index()
         return roster
+
+
+def first_unknown_rows(groups: Hashes, slots: Slots) -> Ints:
+    """The row at which each group that has no slot first shows, in order."""
+    unknown = int(np.count_nonzero(slots == UNKNOWN))
+    size, rows = 2 << unknown.bit_length(), np.empty(unknown, np.int64)
+    return rows[: _first_unknown(np.empty(size, np.uint64), np.full(size, UNKNOWN, np.int32), groups, slots, rows)]
+
+
+@kernel
+def _first_unknown(table_ids: Hashes, table_slots: Slots, groups: Hashes, slots: Slots, rows: Ints) -> int:
+    count = 0
+    for row in range(len(groups)):
+        if slots[row] == UNKNOWN:
+            place = _place(table_ids, table_slots, groups[row])
+            if table_slots[place] == UNKNOWN:
+                table_ids[place], table_slots[place], rows[count] = groups[row], OTHER, row
+                count += 1
+    return count
 
 
 @inline

@@ -14,7 +14,7 @@ import numpy as np
 
 from operators._arrays import Hashes, Ints, Slots
 from operators._packing import State
-from operators._windows.roster import OTHER, UNKNOWN, Labels, Roster
+from operators._windows.roster import OTHER, Labels, Roster, first_unknown_rows
 
 Seats = dict[int, Labels | None]
 """The groups seated in a window's panes, with the labels of those that it names."""
@@ -69,10 +69,9 @@ class Seating:
         slots, all_known = roster.look_up(groups)
         if all_known:
             return slots
-        new = np.flatnonzero(slots == UNKNOWN)
+        firsts = first_unknown_rows(groups, slots)
         if roster.spared is not None:
-            new = new[np.isin(groups[new], np.array(list(roster.spared), np.uint64))]
-        firsts = np.sort(new[np.unique(groups[new], return_index=True)[1]])
+            firsts = firsts[np.isin(groups[firsts], np.array(list(roster.spared), np.uint64))]
         if len(firsts):
             self._admit(pane, dict(zip(groups[firsts].tolist(), firsts.tolist(), strict=True)), labels_of)
         return np.maximum(roster.look_up(groups)[0], OTHER)
@@ -81,7 +80,8 @@ class Seating:
         roster, windows = self.rosters[pane], {last: self.windows[last] for last in range(pane, pane + self._span)}
         near = {at: self.rosters.get(at) for at in range(pane - self._span + 1, pane + self._span)}
         overflowed = {at: other for at, other in near.items() if other and other.overflowed}
-        strangers = [first_rows.keys() - seats.keys() for seats in windows.values()]
+        coming = set(first_rows)
+        strangers = [coming.difference(seats) for seats in windows.values()]
         most = max(len(seats) + len(new) for seats, new in zip(windows.values(), strangers, strict=True))
         if overflowed or most > self._max_groups:
             admitted = self._admit_in_turn(list(first_rows), windows, overflowed)
@@ -91,7 +91,10 @@ class Seating:
             zip(admitted, labels_of(np.array([first_rows[group] for group in admitted], np.int64)), strict=True)
         )
         for seats, new in zip(windows.values(), strangers, strict=True):
-            seats.update({group: labels[group] for group in new & labels.keys() if seats.get(group, ()) is not None})
+            if new:
+                seats.update(
+                    {group: labels[group] for group in new & labels.keys() if seats.get(group, ()) is not None}
+                )
         roster.enter(
             [(group, labels[group], shared) for group, shared in admitted.items()], first_rows.keys() - admitted
         )

@@ -65,7 +65,9 @@ class NamedCounters:
         result._counters = self._counters.merged(counters, group_count, firsts[:-1].tolist())
         tags = result._counters.tables.entries["tag"]
         if len(tags):
-            places = np.argsort(tags)
+            places = np.full(firsts[-1], -1)  # No two entries have one tag, so this sorts them.
+            places[tags] = np.arange(len(tags))
+            places = places[places >= 0]
             by_part = np.split(tags[places], np.searchsorted(tags[places], firsts[1:-1]))
             texts = [part._texts(own - first) for (part, _), own, first in zip(parts, by_part, firsts, strict=False)]
             result._keep(places, Texts.concatenated(texts))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from operators._fields import Field
 from operators._stages.chain import Chain
 from operators._stages.stage import Rows
 from operators._texts import Texts
@@ -10,6 +11,7 @@ from operators._windows.feed import Feed
 from streamer._config.config import Config
 from streamer._decode.elements import ElementReader
 from streamer._decode.json_format import JsonDecoder
+from streamer._decode.raw_text import as_text
 from streamer._engine.engine import Engine
 from streamer._engine.front import fronts_of
 from streamer._records import Partition
@@ -27,7 +29,11 @@ def warm_up(config: Config) -> None:
         options, intake = pipeline.options, pipeline.front.intake
         # Avro and Protobuf use JSON's kernels too, and their own decoders would ask the registry.
         decoder = intake.decoder if options.schema_ is None else JsonDecoder(intake.paths)
-        decoder.decode(Texts.from_bytes([b'{"a":"\\u00e9","b":[1.50,{}]}', b"{", None]))
+        decoder.decode(Texts.from_bytes([b"{}", b"\xff"]))
+        if options.format != "text":
+            JsonDecoder([Field(("a",))]).decode(Texts.from_bytes([rb'{"a":{"b":1.50,"a":"\u00e9"}}']))
+        if intake.parts:
+            as_text(Texts.from_bytes([b"\xff"]))
         if options.time.field is not None:
             intake.parser.warm_up()
         # A user's own function must never see a record that is not real.

@@ -76,7 +76,8 @@ def find_separators(data: Bytes, counts: Ints, separator: np.uint64, ends: Ints)
     at = 0
     for index in range(len(counts)):
         for _ in range(counts[index]):
-            at, _, length = _span(data, at, len(data))
+            at, start, length = _span(data, at, len(data))
+            prefetch_after(data, start, at)
             if at > len(data) or length == NULL:
                 return False
         if at + WORD > len(data) or load_word(data, at) != separator:

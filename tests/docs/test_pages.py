@@ -69,7 +69,10 @@ def test_every_command_runs(text, tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(content)
     python = shlex.quote(sys.executable)
-    prelude = f'set -o pipefail; streamer() {{ {python} -m streamer "$@"; }}; protoc() {{ {python} -m grpc_tools.protoc -I. "$@"; }}; '
+    programs = {"streamer": "streamer", "protoc": "grpc_tools.protoc -I."}
+    prelude = "set -o pipefail; " + "".join(
+        f'{name}() {{ {python} -m {run} "$@"; }}; ' for name, run in programs.items()
+    )
     getting_started = (ROOT / "docs" / "getting-started.md").read_text().splitlines()
     for line in [line.partition(" #")[0].strip() for line in text.replace("\\\n", "").splitlines()]:
         if line.startswith(NOT_RUN) or line in getting_started:

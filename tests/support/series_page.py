@@ -9,12 +9,12 @@ PAGE = Path(__file__).parents[2] / "docs" / "series.md"
 
 
 def current_page():
-    rows = [
-        f"| `{series.name}` | {', '.join(f'`{label}`' for label in series.labels)} | {series.help.replace('__other__', '`__other__`')} |"
-        for series in OWN_SERIES
-    ]
+    rows = []
+    for series in OWN_SERIES:
+        labels, meaning = ", ".join(f"`{name}`" for name in series.labels), series.help.replace("__", r"\_\_")
+        rows.append(f"| `{series.name}` | {labels} | {meaning} |")
     table = "\n".join(["<!-- own series -->", "| Series | Labels | Meaning |", "|---|---|---|", *rows, "<!-- end -->"])
-    return re.sub("<!-- own series -->.*<!-- end -->", table, PAGE.read_text(), flags=re.DOTALL)
+    return re.sub("<!-- own series -->.*<!-- end -->", lambda _: table, PAGE.read_text(), flags=re.DOTALL)
 
 
 if __name__ == "__main__":
