@@ -97,10 +97,9 @@ class Solo:
 
     def advance(self) -> None:
         """Close and show what is due."""
-        if not self.has_begun:
-            return  # Partitions may have been added while the process was down.
         now = self._clock()
-        for pipeline in self._engine.pipelines:
+        # Nothing closes before Kafka has answered: partitions may have been added while the process was down.
+        for pipeline in self._engine.pipelines if self.has_begun else ():
             if closed := list(pipeline.close(empty_too=True)):
                 self.board.add(closed, by_idleness=closed[-1][1].end > pipeline.watermarks.by_records)
             self._stragglers.check(pipeline.front, pipeline.watermarks, partial(self._why_waited_for, pipeline), now)

@@ -5,6 +5,7 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import orjson
 
@@ -23,7 +24,9 @@ _FLEETS = {
     "one_merger": ("Four workers and a merger", [*["worker"] * _WORKERS, "merger"]),
 }
 _TRAFFIC = {"traffic_x1": 1, "traffic_x4": 4}
-CHOICES = [*_FLEETS, *_TRAFFIC]
+_DENSITIES = {"": 1, "_dense": _WORKERS}
+"""A pane costs the same however many records it holds. In a dense run each worker reads what one instance does."""
+CHOICES = [*(name + suffix for suffix in _DENSITIES for name in _FLEETS), *_TRAFFIC]
 
 _FLAT = 1.5
 """Traffic that followed the records would give 4."""
@@ -36,9 +39,11 @@ class _DisturbedError(RunError):
 
 def measure(bench: Bench) -> None:
     workload = replace(bench.workload, partitions=_PARTITIONS)
-    if fleets := {name: roles for name, (_, roles) in _FLEETS.items() if name in bench.chosen}:
-        with bench.kafka.loaded(workload):
-            bench.repeat({name: partial(_run, bench, workload, roles) for name, roles in fleets.items()})
+    for suffix, times in _DENSITIES.items():
+        sized = replace(workload, rate=times * workload.rate, windows=-(-workload.windows // times))
+        if fleets := {name + suffix: roles for name, (_, roles) in _FLEETS.items() if name + suffix in bench.chosen}:
+            with bench.kafka.loaded(sized):
+                bench.repeat({name: partial(_run, bench, sized, roles) for name, roles in fleets.items()})
     for name, times in _TRAFFIC.items():
         if name in bench.chosen:
             denser = replace(workload, windows=1, rate=times * workload.rate)
@@ -59,7 +64,8 @@ def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
 
 def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
     job, state_topic = Job(workload), new_name("state")
-    config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}}
+    # Sealing publishes often enough within a run, so the interval is the default.
+    config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}, "state": {}}
     stretch = Stretch.by_records(workload)
     try:
         with ExitStack() as stack:
@@ -108,9 +114,10 @@ def _traffic(bench: Bench, workload: Workload, topic: str) -> Figures:
 
 def tables(results: Results) -> dict[str, str]:
     fleets = []
-    for name, (title, roles) in _FLEETS.items():
-        if name in results:
-            cost = ratio(results, "single", name, "per_cpu_second") if roles else None
+    for (suffix, times), (fleet, (title, roles)) in product(_DENSITIES.items(), _FLEETS.items()):
+        if (name := fleet + suffix) in results:
+            title += f", {times} times the rate" if suffix else ""
+            cost = ratio(results, f"single{suffix}", name, "per_cpu_second") if roles else None
             figures = [cell(results, name, "per_cpu_second"), cell(results, name, "peak_bytes", MEGABYTE)]
             fleets.append([title, *figures, *judged(cost, Target("≤", 1.3) if roles else None)])
     lines = [
