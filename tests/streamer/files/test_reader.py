@@ -134,7 +134,7 @@ def test_text_lines_are_passed_on_as_they_are(file_of):
     assert rows == [(1, b"[a, "), (3, b"  b\x0c\xff\t"), (4, b'"c')]
 
 
-@pytest.mark.parametrize("data", [b"", b" \n", b"[]", b"[\n]\n", codecs.BOM_UTF16_LE, gzip.compress(b"")])
+@pytest.mark.parametrize("data", [b"", b" \n", b"[]", b"[\n]\n", codecs.BOM_UTF16_LE, gzip.compress(b"", mtime=0)])
 def test_a_file_with_no_events_gives_none(file_of, data):
     assert contents(file_of(data)) == ([], [])
 
