@@ -25,8 +25,8 @@ _LG_K = 12
 _PAIRS: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
     "`FmPlus`, Theta": (lambda: FmPlus(2**_LG_K + 1), lambda: datasketches.update_theta_sketch(_LG_K)),
     "`Hll`, HLL_8": (lambda: Hll(2**_LG_K), lambda: datasketches.hll_sketch(_LG_K, datasketches.HLL_8)),
-    # Their table of 2^10 slots holds 768 keys.
-    "`HeavyHitters`, frequent items": (lambda: HeavyHitters(768), lambda: datasketches.frequent_strings_sketch(10)),
+    # Ours holds up to 1,535 keys, and their table of 2^11 slots 1,536.
+    "`HeavyHitters`, frequent items": (lambda: HeavyHitters(768), lambda: datasketches.frequent_strings_sketch(11)),
 }
 
 

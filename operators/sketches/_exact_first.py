@@ -32,7 +32,7 @@ class ExactFirstBank(Bank):
     _CELL: ClassVar[type[np.generic]]
     _BLANK: ClassVar[float] = 0
     _UNITE: ClassVar[np.ufunc]
-    """Merges two rows of cells."""
+    """Merges two rows of cells, unless the family has a `_unite` of its own."""
     _WEIGHTED: ClassVar[bool] = False
 
     _few: FewKeys | Rows
@@ -59,6 +59,11 @@ class ExactFirstBank(Bank):
     def _estimates(self, cells: Cells, confidence: float) -> tuple[Floats, Floats, Floats]:
         """The estimate, lower bound and upper bound of each row of cells."""
 
+    def _unite(self, others: Cells, places: Ints, cells: Cells) -> None:
+        """Merge `others[row]` into `cells[places[row]]`. Rows past the last place are not in use."""
+        for place, other in zip(places.tolist(), others, strict=False):
+            self._UNITE(cells[place], other, out=cells[place])
+
     def _exact(self, group_count: int) -> Floats:
         """The answer of each group that has no cells."""
         counts = np.bincount(self._few.groups) if isinstance(self._few, Rows) else self._few.counts
@@ -84,8 +89,7 @@ class ExactFirstBank(Bank):
         owners = [targets[part._owners] for part, targets in parts]
         bank._promote(np.unique(np.concatenate([bank._owners, *owners])))
         for (part, targets), groups in zip(parts, owners, strict=True):
-            for place, cells in zip(bank._places[groups].tolist(), part._cells, strict=False):
-                self._UNITE(bank._cells[place], cells, out=bank._cells[place])
+            self._unite(part._cells, bank._places[groups], bank._cells)
             rows = part._exact_rows()
             bank._add(rows._replace(groups=targets[rows.groups]), group_count)
         return bank

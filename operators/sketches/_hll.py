@@ -1,18 +1,23 @@
-"""Distinct count by HyperLogLog (Flajolet and others, 2007), with Ertl's estimator (2017), which needs no bias tables.
+"""Distinct count by HyperLogLog (Flajolet and others, 2007), with the registers of Ertl's UltraLogLog (2023).
 
-Exact up to a tenth as many keys as registers; above, the relative standard error rises to 1.04 / sqrt(registers).
-Merging loses nothing. A register takes a byte in memory, and about three bits when stored.
+A key has a register and a rank, which is k with probability 2^-k. A register is a byte: its highest rank in the upper
+six bits, then whether it saw the rank one below that, and then the rank two below. Rank 0, which no key has, counts as
+seen from the start, so an empty register is no special case. The estimate is the most likely count: no bias tables.
+
+Exact up to a tenth as many keys as registers; above, the relative standard error rises from 0.5 to 0.76 over
+sqrt(registers). Merging loses nothing. A register takes about four bits when stored.
 """
 
 import math
 import zlib
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from operators._arrays import Floats, Ints
 from operators._hashing import DEFAULT_SEED
-from operators._kernel import kernel
+from operators._kernel import inline, kernel
 from operators._packing import DamagedError, State
 from operators._words import trailing_zeros
 from operators.sketches._exact_first import Cells, ExactFirstBank, count_bounds
@@ -32,15 +37,17 @@ from operators.sketches._stored import require_sound, stored_array
 _LEAST_REGISTERS, _MOST_REGISTERS = 64, 1 << 22
 _TOP_RANK = 40
 """No register gets here before there are some 10^10 keys for each, so the estimator needs no term for full ones."""
-_VARIANCE = 3 * math.log(2) - 1
-"""The relative variance of a large count, times the registers: 1.04²."""
-_SMALL_VARIANCE = 1 / 2
-"""The same for a count so small that its only error is keys that share a register."""
+_VARIANCE = 0.579
+"""The relative variance of a large count, times the registers: ln 2 / ζ(2, 5/4), by the Fisher information."""
+_PRECISION = 1e-7
+"""A relative step of Newton's method that leaves about its square still to go."""
+
+_IS_REGISTER = np.isin(np.arange(256), [0b0_00, 0b1_10, 0b10_01, 0b10_11, *range(3 << 2, _TOP_RANK + 1 << 2)])
+"""Which bytes can occur. The lowest registers have seen rank 0, and nothing below it."""
 
 
 class HllBank(ExactFirstBank):
     _CELL = np.uint8
-    _UNITE = np.maximum
 
     def __init__(self, registers: int, seed: int, promised: str = "") -> None:
         super().__init__(registers, max(registers // 10, 16), seed, promised)
@@ -59,21 +66,25 @@ class HllBank(ExactFirstBank):
         return cls(registers, seed, promise(error, confidence))
 
     def _fold(self, rows: Rows, places: Ints, cells: Cells) -> None:
-        _raise_registers(rows, places, cells)
+        _raise_registers(rows, places, cells, _raised())
+
+    def _unite(self, others: Cells, places: Ints, cells: Cells) -> None:
+        _unite_registers(others, places, cells)
 
     def _estimates(self, cells: Cells, confidence: float) -> tuple[Floats, Floats, Floats]:
-        registers = self.registers
-        zeros, powers = np.empty(len(cells), np.int64), np.empty(len(cells), np.int64)
-        _sum_registers(cells, zeros, powers)
-        harmonic = registers * _sigma(zeros / registers) + powers / 2**_TOP_RANK
-        estimate = registers**2 / (2 * math.log(2) * harmonic)
-        # Both the variance and the bias of a reciprocal go from their values at no load to those at a heavy one.
-        variance = _VARIANCE - 1 / (estimate / registers + 1 / (_VARIANCE - _SMALL_VARIANCE))
-        shape, score = registers / variance, normal_score((1 - confidence) / 2)
-        # The few keys that share a register in a small count are a Poisson variable, whose upper tail is longer.
-        upper = estimate * gamma_ratio(shape, score) + score**2 / 6
-        lower = estimate * gamma_ratio(shape, -score)
-        return count_bounds(estimate * (1 - 1 / shape), lower, upper, self.exact_keys)
+        loads, curvatures = np.empty(len(cells)), np.empty(len(cells))
+        _fit_loads(cells, np.empty(len(_IS_REGISTER), np.int64), np.empty(_TOP_RANK + 1), loads, curvatures)
+        estimate = self.registers * loads
+        # The likelihood takes the number of keys for a Poisson variable. It is fixed, so that variance comes off.
+        # What is left is also the relative bias, to within a tenth of one over the registers.
+        variance = 1 / curvatures - 1 / estimate
+        shape, score = 1 / variance, normal_score((1 - confidence) / 2)
+        # Bounds around a fit below what the group is known to have would close up, and pass for an exact answer.
+        centre = np.maximum(estimate, self.exact_keys + 1)
+        # The few keys that leave no trace in a small count are a Poisson variable, whose upper tail is longer.
+        upper = centre * gamma_ratio(shape, score) + score**2 / 6
+        lower = centre * gamma_ratio(shape, -score)
+        return count_bounds(estimate * (1 - variance), lower, upper, self.exact_keys)
 
     def _written(self, cells: Cells) -> Cells:
         deflater = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
@@ -85,44 +96,87 @@ class HllBank(ExactFirstBank):
         except zlib.error as error:
             raise DamagedError(f"the sketch's registers cannot be read: {error}") from error
         cells = np.frombuffer(inflated, np.uint8).copy()
-        require_sound(len(cells) == length and cells.max(initial=0) <= _TOP_RANK, "registers")
+        require_sound(len(cells) == length and _IS_REGISTER[cells].all(), "registers")
+        require_sound(cells.reshape(-1, self.registers).any(axis=1).all(), "registers")
         return cells
 
 
-def _sigma(empty_share: Floats) -> Floats:
-    """Ertl's stand-in for the registers that are still zero: x + the sum over k >= 1 of x^(2^k) * 2^(k-1)."""
-    total, power, weight = empty_share.copy(), empty_share, 1.0
-    while weight < 64 * _MOST_REGISTERS and power.max() > 1e-20:
-        power = power * power
-        total += weight * power
-        weight *= 2
-    return total
+@inline
+def _united(one: np.uint8, other: np.uint8) -> np.uint8:
+    """The higher register, with what the lower knows of its two ranks. All in bytes, so that a merge is vectorised."""
+    high, low = max(one, other), min(one, other)
+    gap = np.uint8(np.uint8(high | 3) - low)
+    level, one_below, two_below = np.uint8(low & 3), np.uint8(3 if low & 2 else 2), np.uint8(gap < 12)
+    return np.uint8(high | (level if gap < 4 else one_below if gap < 8 else two_below))
+
+
+@cache
+def _raised() -> Cells:
+    """What a key makes of each register, by its rank less one. A look-up is quicker than working it out."""
+    table = np.tile(np.arange(len(_IS_REGISTER), dtype=np.uint8), (_TOP_RANK, 1))
+    lone_keys = np.repeat(np.arange(1, _TOP_RANK + 1, dtype=np.uint8) << 2, table.shape[1]).reshape(table.shape)
+    _unite_registers(lone_keys, np.arange(_TOP_RANK), table)
+    return table
 
 
 @kernel
-def _raise_registers(rows: Rows, places: Ints, cells: Cells) -> None:
+def _raise_registers(rows: Rows, places: Ints, cells: Cells, raised: Cells) -> None:
     registers = cells.shape[1]
     for row in range(len(rows.hashes)):
         value, place = rows.hashes[row], np.uint64(places[np.uint32(rows.groups[row])])
         register = np.uint64((value >> 32) * registers >> 31)
-        rank = trailing_zeros(np.uint64(value | 1 << (_TOP_RANK - 1))) + 1
-        cells[place, register] = max(cells[place, register], rank)
+        zeros = np.uint64(trailing_zeros(np.uint64(value | 1 << (_TOP_RANK - 1))))
+        cells[place, register] = raised[zeros, cells[place, register]]
 
 
 @kernel
-def _sum_registers(cells: Cells, zeros: Ints, powers: Ints) -> None:
-    """Count the registers that are zero, and sum 2^-rank over the others in whole units, so that nothing is rounded."""
+def _unite_registers(others: Cells, places: Ints, cells: Cells) -> None:
+    for row in range(len(places)):
+        other, united = others[row], cells[places[row]]
+        for register in range(len(united)):
+            united[register] = _united(united[register], other[register])
+
+
+@kernel
+def _fit_loads(cells: Cells, tally: Ints, seen: Floats, loads: Floats, curvatures: Floats) -> None:
+    """Find each row's most likely load x, in keys for a register, and the log-likelihood's curvature in ln x.
+
+    With a Poisson number of keys, a register misses rank k with probability exp(-y), where y = x / 2^k, whatever its
+    other ranks do. Let seen[k] registers be known to have seen rank k, and let `missed` sum 2^-k over every rank known
+    to be missed. The log-likelihood is the sum of seen[k] * ln(1 - exp(-y)), less x * missed. At its peak the sum of
+    seen[k] * y / (exp(y) - 1) is x * missed. Their difference is convex and falls, so Newton's method climbs to the
+    root from below, and y / (exp(y) - 1) >= 1 - y / 2 gives it such a start.
+    """
     for place in range(len(cells)):
-        empty = total = 0
+        for byte in range(len(tally)):
+            tally[byte] = 0
         for register in range(cells.shape[1]):
-            rank = int(np.int64(cells[place, register]))
-            empty += rank == 0
-            total += 1 << (_TOP_RANK - rank)
-        zeros[place], powers[place] = empty, total - (empty << _TOP_RANK)
+            tally[cells[place, register]] += 1
+        missed, total, halves, chance = float(tally[0]), 0.0, 0.0, 1.0
+        for rank in range(1, _TOP_RANK + 1):
+            at, chance = rank << 2, chance / 2
+            highest = tally[at] + tally[at + 1] + tally[at + 2] + tally[at + 3]
+            seen[rank] = highest + tally[at + 6] + tally[at + 7] + tally[at + 9] + tally[at + 11]
+            # All the ranks above a register's highest are together as likely as that one.
+            missed += chance * (highest + tally[at + 4] + tally[at + 5] + tally[at + 8] + tally[at + 10])
+            total += seen[rank]
+            halves += seen[rank] * chance / 2
+        load, step, curvature = total / (missed + halves), math.inf, 0.0
+        while step > _PRECISION:
+            slope, curvature, mean = -load * missed, 0.0, load
+            for rank in range(1, _TOP_RANK + 1):
+                mean /= 2
+                if seen[rank]:
+                    ratio = mean / math.expm1(mean)
+                    slope += seen[rank] * ratio
+                    curvature += seen[rank] * ratio * (ratio + mean)
+            step = slope / (curvature - slope)
+            load += load * step
+        loads[place], curvatures[place] = load, curvature
 
 
 class Hll(MergeableSketch[HllBank]):
-    """Distinct count by HyperLogLog. The number of registers need not be a power of two."""
+    """Distinct count by HyperLogLog with UltraLogLog's registers, whose number need not be a power of two."""
 
     _FAMILY = "hll"
 

@@ -12,10 +12,10 @@ from operators._texts import Texts
 from operators.sketches import Hll
 
 _KEYS = 10**9
-_REGISTERS = 2048
+_REGISTERS = 1400
 _TARGET_ERROR, _TARGET_BYTES = 0.023, 1500
-_SKIPPED_BITS = 14
-"""Some 30 of a register's hashes have this many trailing zeros, so the others all but never decide it."""
+_SKIPPED_BITS = 13
+"""Some 22 of a register's hashes have two more trailing zeros than this, so those with fewer all but never show."""
 _LOW_DIGITS, _HIGH_DIGITS = 5, 4
 
 
@@ -64,8 +64,8 @@ def checks(rows: Sequence[Row]) -> Iterator[Check]:
     for row in rows:
         # An RMS error over t trials has a relative deviation of 1 / sqrt(2t). One-sided, at the 1% level.
         allowed = _TARGET_ERROR * (1 + 2.33 / math.sqrt(2 * row["trials"]))
-        holds = row["rms"] <= allowed and row["bytes"] <= _TARGET_BYTES
-        found = f"{percent(row['rms'])} over {row['trials']:,} trials, stored in {row['bytes']:,} bytes"
+        holds = row["rms"] <= allowed and max(row["bytes"], row["memory"]) <= _TARGET_BYTES
+        found = f"{percent(row['rms'])} over {row['trials']:,} trials, in {row['memory']:,} bytes of memory"
         yield Check(f"hll counts a billion {row['input']} keys to about 2.3% in 1.5 KB", holds, found)
     yield coverage_check("hll on a billion keys", where(rows, input="drawn"))
 

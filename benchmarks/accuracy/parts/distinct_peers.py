@@ -15,6 +15,8 @@ from benchmarks.accuracy.trials import FULL_TRIALS
 from operators.sketches import FmPlus, Hll
 
 _LG_K = 12
+_REGISTERS = 3600
+"""Fewer than their 4,096, so that full registers serialise to no more bytes than their HLL_4."""
 _PANES = 12
 _TRIALS_BY_KEYS = {300: FULL_TRIALS, 3000: 2000, 10_000: 2000, 30_000: 2000, 200_000: FULL_TRIALS}
 _SCORE = 2.33
@@ -64,7 +66,7 @@ def measure(quick: bool) -> Iterator[Row]:
             lists = [array.to_pylist() for array in arrays]
             if trial < FULL_TRIALS:  # The two Thetas share their hashes, and so their luck.
                 outcomes["fm_plus"].append((_ours(FmPlus, 2**_LG_K + 1, arrays), _theta(lists)))
-            outcomes["hll"].append((_ours(Hll, 2**_LG_K, arrays), _hll(lists)))
+            outcomes["hll"].append((_ours(Hll, _REGISTERS, arrays), _hll(lists)))
         for name, pairs in outcomes.items():
             estimates, sizes = np.array(pairs).T
             (rms, their_rms), (size, their_size) = np.sqrt(np.mean((estimates / keys - 1) ** 2, 1)), sizes.mean(1)

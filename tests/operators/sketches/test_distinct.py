@@ -1,7 +1,9 @@
 """The distinct counts agree with plain references."""
 
 import math
+import zlib
 from dataclasses import astuple
+from itertools import product
 
 import mmh3
 import numpy as np
@@ -54,12 +56,65 @@ def test_fm_plus_divides_one_less_than_its_size_by_the_last_hash():
     assert fed(FmPlus(100), range(5000)).estimate().value == pytest.approx(99 * 2**63 / last)
 
 
-def test_hll_registers_hold_the_highest_rank_of_their_keys():
-    expected = [0] * 100
-    for value in map(short_hash, range(400)):
-        register = (value >> 32) * 100 >> 31
-        expected[register] = max(expected[register], (value & -value).bit_length())
-    assert fed(Hll(100), range(400))._bank._cells[0].tolist() == expected
+def ranks_by_register(keys, registers):
+    ranks = [{0} for _ in range(registers)]
+    for value in map(short_hash, keys):
+        ranks[(value >> 32) * registers >> 31].add((value & -value).bit_length())
+    return ranks
+
+
+def register_of(ranks):
+    return 4 * max(ranks) + 2 * (max(ranks) - 1 in ranks) + (max(ranks) - 2 in ranks)
+
+
+def hll_holding(registers):
+    state = unpack(b"SKCH", 1, fed(Hll(len(registers)), range(5000)).to_bytes())
+    contents = state["contents"] | {"cells": np.frombuffer(zlib.compress(bytes(registers)), np.uint8)}
+    return Hll.from_bytes(pack(b"SKCH", 1, state | {"contents": contents}))
+
+
+@pytest.mark.parametrize("keys", [40, 400, 20_000])
+def test_hll_registers_hold_the_highest_rank_of_their_keys_and_the_two_below(keys):
+    expected = list(map(register_of, ranks_by_register(range(keys), 100)))
+    assert fed(Hll(100), range(keys))._bank._cells[0].tolist() == expected
+
+
+def test_any_two_hll_registers_merge_into_that_of_all_their_ranks():
+    choices = [{0, top, max(top - one, 0), max(top - two, 0)} for top in range(41) for one in (0, 1) for two in (0, 2)]
+    ones, others = zip(*product(choices, repeat=2), strict=True)
+    sketch = hll_holding(list(map(register_of, ones)))
+    sketch.merge(hll_holding(list(map(register_of, others))))
+    assert sketch._bank._cells[0].tolist() == list(map(register_of, map(set.union, ones, others)))
+
+
+@pytest.mark.parametrize("keys", [40, 400, 20_000])
+def test_hll_gives_the_most_likely_count_less_its_bias(keys):
+    registers = ranks_by_register(range(keys), 100)
+    known = [(rank, rank in ranks) for ranks in registers for rank in range(max(max(ranks) - 2, 1), 64)]
+
+    def likelihood(log_count):
+        means = [(math.exp(log_count) / 100 / 2**rank, seen) for rank, seen in known]
+        return math.fsum(math.log(-math.expm1(-mean)) if seen else -mean for mean, seen in means)
+
+    low, high, step = 0, 20, 1e-3
+    while high - low > 1e-8:
+        peak = (low + high) / 2
+        low, high = (peak, high) if likelihood(peak + step) > likelihood(peak - step) else (low, peak)
+    curvature = (2 * likelihood(peak) - likelihood(peak - step) - likelihood(peak + step)) / step**2
+    variance = 1 / curvature - math.exp(-peak)
+    assert fed(Hll(100), range(keys)).estimate().value == pytest.approx(math.exp(peak) * (1 - variance), rel=1e-4)
+
+
+@pytest.mark.parametrize("registers", [[163] * 64, [163] * 63 + [6], [160] + [0] * 63, [6] + [0] * 63, [6] * 64])
+def test_the_unlikeliest_hll_registers_still_give_finite_ordered_bounds(registers):
+    answer = hll_holding(registers).estimate()
+    assert 16 < answer.lower <= answer.value <= answer.upper < math.inf
+
+
+@pytest.mark.parametrize("registers", [[0] * 64, *([12] * 63 + [byte] for byte in (1, 2, 3, 4, 5, 7, 8, 10, 164, 255))])
+def test_hll_registers_that_no_keys_could_give_are_refused(registers):
+    with pytest.raises(ValueError, match="the sketch's registers"):
+        hll_holding(registers)
 
 
 @pytest.mark.parametrize(
