@@ -66,7 +66,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: "1", memory: 512Mi}
-            limits: {memory: 1Gi}  # Above the ceiling that `streamer check` prints.
+            limits: {memory: 2Gi}  # Above the ceiling that `streamer check` prints.
           # The root file system stays writable, or Numba would ignore the image's compiled kernels.
           securityContext:
             allowPrivilegeEscalation: false
@@ -117,7 +117,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: 250m, memory: 512Mi}
-            limits: {memory: 1Gi}  # Above the ceiling that `streamer check` prints.
+            limits: {memory: 2Gi}  # Above the ceiling that `streamer check` prints.
           # The root file system stays writable, or Numba would ignore the image's compiled kernels.
           securityContext:
             allowPrivilegeEscalation: false

@@ -88,7 +88,7 @@ class Member:
     def _merge(self, now: int, *, is_news: bool) -> None:
         for name, merger in self._mergers.items():
             if is_news:
-                self.board.add(merger.close(self._overviews[name]), by_idleness=False)
+                self.board.add(merger.close(self._overviews[name], self.board.wanted), by_idleness=False)
         if self._refreshes.is_due(now):
             is_stale, self._refreshed = self._refreshed != self._surveyed, self._surveyed
             for front in [front for front in self._fronts if front.name in self._mergers]:

@@ -39,7 +39,7 @@ class Merger:
         self._intact_from = dict.fromkeys(self.gathered, NO_TIME)
         """Panes from before this time had expired, or were damaged, when they were wanted."""
 
-    def close(self, overview: Overview) -> list[tuple[Plan, Window]]:
+    def close(self, overview: Overview, latest: int | None) -> list[tuple[Plan, Window]]:
         held = {plan: overview.holdings(plan) for plan in self.gathered}
         through = {plan: metric.closed for plan, metric in self._metrics.items()}
         for plan in self.gathered:
@@ -56,7 +56,7 @@ class Merger:
             plan: NO_TIME if last == NO_TIME else self._metrics[plan].grid.start(last + 1)
             for plan, last in through.items()
         }
-        closed = close_windows(self._metrics, marks, empty_too=True)
+        closed = close_windows(self._metrics, marks, empty_too=True, latest=latest)
         return [
             (plan, self._judged(plan, window, overview)) for plan, window in closed if self._is_intact(plan, window)
         ]

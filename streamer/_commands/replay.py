@@ -4,6 +4,8 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import orjson
@@ -51,8 +53,9 @@ def replay(path: Path, names: Sequence[str], only: str | None, *, exact: bool, u
             ):
                 bar.update(task, completed=sum(file.position for file in files))
                 rows = [row for plan, window in closed for row in rows_of(plan, window)]
-                if rows and sys.stdout.isatty():
-                    (errors if sys.stderr.isatty() else screen).print(estimates_table(rows, exact=exact))
+                if sys.stdout.isatty():
+                    for end, together in groupby(rows, itemgetter("end")):
+                        (errors if sys.stderr.isatty() else screen).print(estimates_table(end, together, exact=exact))
                 else:
                     _write(rows)
     except (InputError, StageError) as error:

@@ -9,7 +9,8 @@ from rich.text import Text
 from operators._options import quoted
 from streamer._export.rows import JsonRow
 
-_PLAIN_BELOW = 1e13
+_PLAIN_BELOW = 1e8
+"""So that four numbers and their labels fit in 80 columns."""
 
 
 def spell_number(value: float | None) -> str:
@@ -30,24 +31,18 @@ def spell_labels(labels: Mapping[str, str]) -> str:
     )
 
 
-def estimates_table(rows: Iterable[JsonRow], *, exact: bool, windows: bool = True) -> Table:
+def estimates_table(end: str, rows: Iterable[JsonRow], *, exact: bool) -> Table:
     numbers = ["estimate", "lower", "upper", *["exact"] * exact]
     table = Table(
-        *[Column("window ends", no_wrap=True)] * windows,
-        Column("metric", no_wrap=True),
-        Column("labels", overflow="fold"),
+        *(Column(name, overflow="fold") for name in ("metric", "labels")),
         *(Column(name, justify="right", no_wrap=True) for name in numbers),
+        title=Text(f"Windows that ended at {end}", "bold", no_wrap=True, overflow="ignore"),
+        title_justify="left",
         box=box.SIMPLE_HEAD,
         collapse_padding=True,
         pad_edge=False,
     )
     for row in rows:
         metric = row["metric"] if row.get("complete", True) else f"{row['metric']} (incomplete)"
-        cells = [
-            *[row["end"]] * windows,
-            metric,
-            spell_labels(row["labels"]),
-            *(spell_number(row[name]) for name in numbers),
-        ]
-        table.add_row(*map(Text, cells))
+        table.add_row(*map(Text, [metric, spell_labels(row["labels"]), *(spell_number(row[name]) for name in numbers)]))
     return table

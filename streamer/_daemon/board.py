@@ -41,6 +41,11 @@ class Board:
         self._dropped_rows = 0
 
     @property
+    def wanted(self) -> int | None:
+        """How many of a metric's windows that close together can be of use, if not all."""
+        return None if self._sends else RECENT_WINDOWS
+
+    @property
     def waits_for_save(self) -> bool:
         return bool(self._unshown or self._unsaved)
 

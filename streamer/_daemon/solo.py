@@ -100,7 +100,7 @@ class Solo:
         now = self._clock()
         # Nothing closes before Kafka has answered: partitions may have been added while the process was down.
         for pipeline in self._engine.pipelines if self.has_begun else ():
-            if closed := list(pipeline.close(empty_too=True)):
+            if closed := list(pipeline.close(empty_too=True, latest=self.board.wanted)):
                 self.board.add(closed, by_idleness=closed[-1][1].end > pipeline.watermarks.by_records)
             self._stragglers.check(pipeline.front, pipeline.watermarks, partial(self._why_waited_for, pipeline), now)
         caught_up = {partition for partition, lag in self._reading.lags.items() if not lag}

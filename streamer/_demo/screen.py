@@ -30,7 +30,6 @@ def _view(snapshot: Snapshot, address: str) -> Group:
     windows = [(plan, shown.window) for plan, shown in snapshot.shown.items() if shown.window is not None]
     rows = [row for plan, window in windows for row in rows_of(plan, window)]
     return Group(
-        Text(f"Windows that ended at {spell_time(max(window.end for _, window in windows))}", "bold"),
-        estimates_table(rows, exact=True, windows=False),
-        Text(f"Series: {address}/metrics   Status page: {address}/   Ctrl-C stops."),
+        estimates_table(spell_time(max(window.end for _, window in windows)), rows, exact=True),
+        Text(f"See {address}/ and /metrics. Ctrl-C stops."),
     )

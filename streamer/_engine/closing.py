@@ -24,9 +24,10 @@ def with_joins(plans: Sequence[Plan], sketched: Mapping[Plan, Sketched]) -> dict
 
 
 def close_windows(
-    metrics: Mapping[Plan, Windows], watermarks: Mapping[Plan, int], *, empty_too: bool
+    metrics: Mapping[Plan, Windows], watermarks: Mapping[Plan, int], *, empty_too: bool, latest: int | None = None
 ) -> Iterator[tuple[Plan, Window]]:
-    plans, due = list(metrics), []
+    """With `latest`, only so many of each metric's are worked out: a backlog can close thousands at once."""
+    plans, due, first_wanted = list(metrics), [], {}
     for order, (plan, metric) in enumerate(metrics.items()):
         through = metric.last_ended_by(watermarks[plan])
         if through > metric.closed:
@@ -35,10 +36,12 @@ def close_windows(
                 lasts.setdefault(through, False)
             due.append([(metric.grid.start(last + 1), last, order, holds) for last, holds in sorted(lasts.items())])
             metric.closed = through
+            first_wanted[order] = sorted(lasts)[-latest] if latest and len(lasts) > latest else NO_TIME
     # Windows that end together are all reported before any is let go of, for a join reads two others.
     for _, together in itertools.groupby(heapq.merge(*due), key=lambda entry: entry[0]):
         ending = sorted((order, last, holds) for _, last, order, holds in together)
-        yield from [(plans[order], metrics[plans[order]].window(last)) for order, last, _ in ending]
+        wanted = [(plans[order], last) for order, last, _ in ending if last >= first_wanted[order]]
+        yield from [(plan, metrics[plan].window(last)) for plan, last in wanted]
         for order, last, holds in ending:
             if holds:
                 metrics[plans[order]].close(last)

@@ -67,7 +67,7 @@ class Pipeline:
             self.front.outcomes[unreadable.outcome] += unreadable.records
         self.front.rejections.note(partition, records, taken, counts, now)
 
-    def close(self, *, empty_too: bool) -> Iterator[tuple[Plan, Window]]:
+    def close(self, *, empty_too: bool, latest: int | None = None) -> Iterator[tuple[Plan, Window]]:
         """Close what the watermark has passed, in order of the windows' ends.
 
         Gives each window that holds a row and, with `empty_too`, each metric's latest even if it holds none.
@@ -75,7 +75,8 @@ class Pipeline:
         watermark = self.watermarks.current
         if self._unordered and watermark != END_OF_TIME:
             return
-        for plan, window in close_windows(self.metrics, dict.fromkeys(self.metrics, watermark), empty_too=empty_too):
+        marks = dict.fromkeys(self.metrics, watermark)
+        for plan, window in close_windows(self.metrics, marks, empty_too=empty_too, latest=latest):
             self.front.intake.watch.conclude()
             yield plan, self._judged(plan, window)
 

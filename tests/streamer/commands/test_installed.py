@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -35,6 +36,10 @@ def test_run_and_replay_work_outside_the_checkout(source, topic, tmp_path):
     site = tmp_path / "site"
     check_call(*pip, "install", *alone, "--target", site, package)
     assert (site / "streamer" / "_demo" / "config.yaml").is_file()
+    if source == "git":  # Compiling from nothing is shown once, by the wheel.
+        for kernel in [*ROOT.glob("operators/**/*.nbc"), *ROOT.glob("streamer/**/*.nbc")]:
+            if (copy := site / kernel.relative_to(ROOT)).parent.is_dir():
+                shutil.copy(kernel, copy)
     environment = {"PYTHONPATH": str(site)}
     outside = {"cwd": tmp_path, "env": os.environ | environment}
     where = check_call(

@@ -129,9 +129,9 @@ def test_start_window_goes_back_just_far_enough_to_fill_the_longest(kafka, tmp_p
 def test_partitions_hours_apart_are_read_in_step_and_nothing_is_late(kafka, tmp_path):
     kafka.create_topic(topic := new_name(), 2)
     padding = {"pad": "x" * 1000}
-    # Partition 1 starts with 30 MB from hours earlier, so unchecked, partition 0 would be read to its end long before.
-    produce(kafka.address, topic, [event for number in range(600, 900) for event in minute(number, 100, **padding)], 0)
-    produce(kafka.address, topic, [*minute(0, 30_000, **padding), *minute(899)], 1)
+    # Partition 1 starts with 70 MB from hours earlier, so unchecked, partition 0 would be read to its end long before.
+    produce(kafka.address, topic, [event for number in range(200, 900) for event in minute(number, 100, **padding)], 0)
+    produce(kafka.address, topic, [*minute(0, 70_000, **padding), *minute(899)], 1)
     config = daemon_config(
         kafka.address, topic, pipeline_keys={"stages": [{"python": {"call": "order:note", "needs": ["@partition"]}}]}
     )
@@ -140,10 +140,11 @@ def test_partitions_hours_apart_are_read_in_step_and_nothing_is_late(kafka, tmp_
     )
     with Daemon(tmp_path, config) as daemon:
         daemon.until_minute(898)
-        assert daemon.value("streamer_records_total", outcome="processed") == 60_003
+        assert daemon.value("streamer_records_total", outcome="processed") == 140_003
         reads = [line.split()[1:] for line in daemon.log.splitlines() if line.startswith("read ")]
     last_of_the_slow = max(at for at, (partition, _) in enumerate(reads) if partition == "1")
-    assert sum(int(count) for partition, count in reads[:last_of_the_slow] if partition == "0") < 12_000
+    # Up to four fetches of 8 MiB are under way before the source hears that the partition is ahead.
+    assert sum(int(count) for partition, count in reads[:last_of_the_slow] if partition == "0") < 4 * 8200
 
 
 def test_idleness_closes_windows_and_gauges_fall_to_zero(topic, tmp_path):

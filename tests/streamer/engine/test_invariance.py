@@ -64,3 +64,22 @@ def test_batch_size_and_interleaving_change_no_count_or_distinct_estimate_and_br
 def test_saving_and_restoring_changes_no_row_of_any_metric(seed, restart_every):
     fetches = list(fetches_of(log_of(seed, 2), random.Random(seed), 100))
     assert rows_after(fetches, 2, restart_every) == rows_after(fetches, 2)
+
+
+def test_leaving_out_the_early_windows_of_a_backlog_changes_none_of_the_latest():
+    block = BLOCK | {"window": {"size": "1200ms", "slide": "100ms"}}
+    fronts, partition, rows = fronts_of(config_of({"pipelines": {"p": block}})), Partition("t", 0), {}
+    for latest in (None, 3):
+        engine = Engine(fronts)
+        engine.add(partition, NOW)
+        engine.process(
+            partition,
+            records_of(
+                [event for step in range(20) for event in judge.events(random.Random(step), T0 + 300 * step, 50)]
+            ),
+            NOW,
+        )
+        closed = engine.pipelines[0].close(empty_too=True, latest=latest)
+        rows[latest] = [list(rows_of(*one)) for one in closed]
+    assert len(rows[None]) > 10 * len(rows[3])
+    assert rows[3] == rows[None][-3 * len(judge.METRICS) :]
