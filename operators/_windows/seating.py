@@ -128,7 +128,9 @@ class Seating:
         return self.windows.get(last, {})
 
     def panes_of(self, last: int) -> dict[int, Roster]:
-        return {pane: self.rosters[pane] for pane in range(last - self._span + 1, last + 1) if pane in self.rosters}
+        window = range(last - self._span + 1, last + 1)
+        candidates = window if len(window) < len(self.rosters) else sorted(self.rosters)
+        return {pane: self.rosters[pane] for pane in candidates if pane in window and pane in self.rosters}
 
     def close(self, last: int) -> None:
         """Forget a window, and the pane that no later one holds. Windows close in order."""

@@ -77,6 +77,19 @@ def test_if_no_record_can_be_processed_it_names_the_cause(files, events, cause):
     assert cause in result.stderr.splitlines()[-1]
 
 
+def test_records_past_the_limits_are_refused_under_a_cap_on_memory(files):
+    arguments = files([], p=pipeline({"n": {"type": "count", "by": ["k"]}}, window={"size": "5000s", "slide": "1s"}))
+    with gzip.open(arguments[-1], "wb", compresslevel=1) as file:
+        file.writelines([b'{"k":"', *[b"x" * 2**20] * 1200, b'"}\n', b'{"k":', b"[" * 10**6, b"]" * 10**6, b"}\n"])
+        # Each of these opens 5,000 windows.
+        file.writelines(f"{json.dumps(event)}\n".encode() for hour in range(30) for event in minute(120 * hour, 1))
+    capped = ["sh", "-c", 'ulimit -d 1000000 && exec "$@" | tail -n 1', "sh", *STREAMER, *arguments]
+    result = subprocess.run(capped, capture_output=True, text=True)
+    assert "malformed 0, tombstone 0, no_time 0, future 0, too_large 2" in result.stderr
+    assert "p_n skipped rows: too_many_panes 10" in result.stderr
+    assert json.loads(result.stdout)["estimate"] == 1
+
+
 def test_a_missing_file_is_bad_usage(files):
     result = streamer(*files(), "nowhere.jsonl")
     assert (result.returncode, result.stderr) == (2, "nowhere.jsonl does not exist.\n")

@@ -1,0 +1,117 @@
+"""`python -m benchmarks.speed.profile [VARIANT...]`: where a record's time goes in the engine, with no Kafka."""
+
+import gc
+import logging
+import struct
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.speed import loading
+from benchmarks.speed.daemon import Job
+from benchmarks.speed.parts.cliffs import jobs
+from benchmarks.speed.tables import markdown
+from benchmarks.speed.workload import LATENESS, MINUTE, Workload
+from operators._texts import Texts
+from operators._time import wall_clock
+from operators._windows.folds import MergingFold, ReservoirFold
+from operators._windows.metric import Sketched
+from streamer._daemon.board import Board
+from streamer._daemon.process import tune_process
+from streamer._daemon.reading import Losses, Reading
+from streamer._daemon.solo import Solo
+from streamer._decode.json_format import JsonDecoder
+from streamer._engine.engine import Engine
+from streamer._engine.front import fronts_of
+from streamer._engine.intake import Intake
+from streamer._engine.warm_up import warm_up
+from streamer._kafka import batches
+from streamer._kafka.events import Chunk, Fetched, Placed, Position, Present
+from streamer._records import Partition
+from tests.support.engines import config_of
+
+_RECORDS_A_CHUNK = 20_000
+_STEPS = {
+    "Checksums, decompression, splitting into records": [(Reading, "apply")],
+    "Scanning JSON": [(JsonDecoder, "decode")],
+    "Times and stages": [(Intake, "take")],
+    "Hashing keys and groups": [(Texts, "hashes")],
+    "Watermarks, panes, groups and `where`": [(Engine, "process"), (Sketched, "add")],
+    "Updating sketches": [(MergingFold, "add"), (ReservoirFold, "add")],
+    "Merging and closing windows": [(Solo, "advance")],
+    "Making the exposition": [(Board, "exhibit")],
+}
+
+
+class _Stopwatch:
+    """Gives each step its own time, without that of the steps that it calls."""
+
+    def __init__(self) -> None:
+        self.seconds: Counter[str] = Counter()
+        self._inner = 0.0
+
+    def timing(self, step: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any) -> Any:
+            outer, self._inner, began = self._inner, 0.0, time.thread_time()
+            result = function(*arguments)
+            spent = time.thread_time() - began
+            self.seconds[step] += spent - self._inner
+            self._inner = outer + spent
+            return result
+
+        return timed
+
+
+def _fetches(workload: Workload) -> Iterator[tuple[int, Fetched]]:
+    """Each with the number of records before it."""
+    step = _RECORDS_A_CHUNK * workload.partitions
+    for first in range(0, workload.records, step):
+        offset, chunks = first // workload.partitions, []
+        for number in range(workload.partitions):
+            made = loading.batches(workload, np.arange(first + number, first + step, workload.partitions))
+            data = b"".join(struct.pack(">q", offset + at * workload.batch) + one[8:] for at, one in enumerate(made))
+            after, copy = Position(offset + _RECORDS_A_CHUNK), np.frombuffer(data, np.uint8).copy()
+            chunks.append(Chunk(Partition(workload.topic, number), offset, after, workload.records, copy.data))
+        yield first, Fetched(chunks, wall_clock())
+
+
+def _nanoseconds(job: Job) -> list[float]:
+    """Of each step, for a record of the last minute."""
+    workload, watch = job.workload, _Stopwatch()
+    config = config_of({"kafka": {"brokers": "unused", "start": "earliest"}, "pipelines": {"web": job.pipeline()}})
+    batches.warm_up()
+    warm_up(config)
+    gc.freeze()
+    solo = Solo(config, fronts_of(config), wall_clock, Losses())
+    partitions = [Partition(workload.topic, number) for number in range(workload.partitions)]
+    for event in (Present(frozenset(partitions)), *(Placed(partition, Position(0)) for partition in partitions)):
+        solo.apply(event)
+    warm, records = workload.before(workload.last_end - MINUTE + 2 * LATENESS), 0
+    with ExitStack() as stack:
+        for step, methods in _STEPS.items():
+            for owner, name in methods:
+                stack.enter_context(patch.object(owner, name, watch.timing(step, getattr(owner, name))))
+        for before, fetched in _fetches(workload):
+            solo.apply(fetched)
+            records += _RECORDS_A_CHUNK * workload.partitions
+            if before < warm:
+                watch.seconds, records = Counter(), 0
+    return [watch.seconds[step] / records * 1e9 for step in _STEPS]
+
+
+def main(names: list[str]) -> None:
+    tune_process()
+    logging.disable()
+    columns = [_nanoseconds(jobs(Workload(windows=2))[name]) for name in names]
+    rows = [[step, *(f"{column[at]:.0f}" for column in columns)] for at, step in enumerate(_STEPS)]
+    print(markdown(["ns a record", *names], [*rows, ["**In all**", *(f"{sum(column):.0f}" for column in columns)]]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["reference", "zstd", "sliding", "groups", "ten_metrics"])
