@@ -68,7 +68,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 @cache
 def _say_why_it_is_slow() -> None:
-    logging.getLogger(__name__).info("compiling kernels, which can take half a minute. Later starts reuse them")
+    logging.getLogger(__name__).info("compiling kernels, which can take a minute. Later starts reuse them")
 
 
 def dispatcher(function: Callable[..., Any], *, inline: bool) -> Any:

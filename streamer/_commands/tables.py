@@ -9,7 +9,7 @@ from rich.text import Text
 from operators._options import quoted
 from streamer._export.rows import JsonRow
 
-_PLAIN_BELOW = 1e8
+_PLAIN_BELOW = 1e7
 """So that four numbers and their labels fit in 80 columns."""
 
 
