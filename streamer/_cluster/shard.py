@@ -51,6 +51,8 @@ class Shard:
         self._known: Mapping[str, int] | None = None
         self._cadence = Cadence(interval, clock())
         self._published: tuple[object, object] = (None, None)
+        self.reported_version = 0
+        """That of the partition's latest report in the state topic, whoever wrote it."""
         self._offset = 0
         """Up to which the topic's panes cover the partition."""
 
@@ -109,7 +111,9 @@ class Shard:
 
     @property
     def has_news(self) -> bool:
-        return self.partition in self.reading.positions and self._marks() != self._published
+        # The partition may have been with another worker meanwhile. Only a refused publication would tell us.
+        may_be_stale = self.reported_version != self._version
+        return self.partition in self.reading.positions and (may_be_stale or self._marks() != self._published)
 
     def is_due(self, now: int) -> bool:
         return self.has_news and self._cadence.is_due(now, urgent=self._marks()[0] != self._published[0])

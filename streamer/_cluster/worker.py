@@ -79,8 +79,10 @@ class Worker:
 
     def survey(self, overviews: Mapping[str, Overview]) -> None:
         self._overviews, now = overviews, self._clock()
-        for shard in self.shards.values():
+        for partition, shard in self.shards.items():
             self._tell_of_peers(shard)
+            if report := self._ledger.reports.get(partition):
+                shard.reported_version = report.version
         for plan in self._config.plans:
             overview, needed = overviews[plan.pipeline_name], self._needed[plan.fingerprint]
             if (holdings := overview.holdings(plan)) and all(overview.reports.values()):

@@ -76,3 +76,16 @@ def test_state_that_a_later_release_wrote_is_left_untouched():
     older.read(minute(1), minute(1))
     assert (older.topic[key], older.rows()) == (value, [])
     assert [partition.number for partition in older.member.worker.shards] == [1]
+
+
+def test_a_worker_with_nothing_new_publishes_again_only_if_another_has_reported_on_its_partition():
+    ours = HandCluster(pipeline())
+    ours.read(minute(0), minute(0))
+    ours.now += 60_000
+    assert ours.member.worker.due() == []
+    theirs = HandCluster(pipeline(), ours.topic)
+    theirs.read([], [])
+    key = b'["report","t",1,0]'
+    ours.member.ledger.take(key, theirs.topic[key])
+    ours.member.advance()
+    assert [partition.number for partition in ours.member.worker.due()] == [1]
