@@ -4,6 +4,7 @@ import base64
 import fcntl
 import hashlib
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -12,7 +13,7 @@ import sys
 import tempfile
 import time
 import uuid
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from confluent_kafka import KafkaException, TopicPartition
@@ -73,8 +74,12 @@ def _run(*command):
 
 
 def free_ports(count):
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server((HOST, 0))).getsockname()[1] for _ in range(count)]
+    """From below the range that the system gives to outgoing connections, which could take one before it is used."""
+    ports = set()
+    while len(ports) < count:
+        with suppress(OSError), socket.create_server((HOST, port := 12_000 + secrets.randbelow(20_000))):
+            ports.add(port)
+    return list(ports)
 
 
 def wait_until(condition, what):
