@@ -1,6 +1,6 @@
 """A window as Prometheus's text. It is made once, in the engine's thread, so that a scrape only joins bytes.
 
-prometheus-client makes several objects for each sample, and takes eight times as long over a large window.
+prometheus-client makes several objects for each sample, which is slow for a large window.
 """
 
 from collections.abc import Mapping, Sequence
