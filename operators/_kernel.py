@@ -38,6 +38,8 @@ class _Deferred:
         return _numba.type_of(self.compiled)
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._kind != "kernel":
+            raise TypeError(f"only a kernel can call {self._function.__name__}")
         return self.compiled(*arguments)
 
 
@@ -47,7 +49,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Compile a small function into each kernel that calls it."""
+    """Compile a small function into each kernel that calls it. Python cannot call it."""
     return cast(_Function, _Deferred(function, "inline"))
 
 

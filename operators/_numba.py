@@ -1,4 +1,4 @@
-"""All that is asked of Numba beyond `njit`: a disk cache that notices a change in another file."""
+"""All that is asked of Numba beyond `njit`: less to compile, and a disk cache that notices a change in another file."""
 
 import hashlib
 import logging
@@ -12,6 +12,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import cpu_target
+from numba.core.types.misc import unliteral
 from numba.extending import intrinsic as numba_intrinsic
 
 _ROOT = Path(__file__).parent.parent
@@ -73,7 +74,11 @@ def _say_why_it_is_slow() -> None:
 
 def dispatcher(function: Callable[..., Any], *, inline: bool) -> Any:
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    compiled = numba.njit(forceinline=inline, **options)(function)
+    # The wrapper that Python calls takes longer to compile than most small functions do.
+    compiled = numba.njit(forceinline=inline, no_cpython_wrapper=inline, **options)(function)
+    # Numba would compile a callee again for each constant that it is called with. LLVM folds constants anyway.
+    template_for = compiled.get_call_template
+    compiled.get_call_template = lambda arguments, named: template_for(tuple(map(unliteral, arguments)), named)
     if not inline:
         with suppress(RuntimeError):  # No folder is writable, so every start compiles.
             compiled._cache = _Cache(function)
