@@ -51,7 +51,7 @@ def after_batches(data: bytes | memoryview, offset: int) -> tuple[int, int]:
 
     `offset` is where this fetch started. It is also the answer if no batch is whole.
     """
-    last = last_batch(_read_only(data), offset)
+    last = last_batch(_read_only(data), offset) if data else None
     if last is None or last["next_offset"] <= offset:
         return offset, NO_EPOCH
     return int(last["next_offset"]), int(last["leader_epoch"])

@@ -4,7 +4,7 @@ aiokafka's consumer makes an object of every record, which alone costs more than
 requests ourselves over its connections, and leader changes, retries and resets are ours.
 """
 
-import random
+import itertools
 import time
 from collections.abc import Awaitable, Callable, Set
 from dataclasses import dataclass
@@ -68,6 +68,9 @@ class Fetcher:
         self._node = node
         self._connection = connection
         self._next_look_at_held = 0.0
+        self._served: dict[Partition, int] = {}
+        """The turn at which each partition last got records, or had none to get."""
+        self._turns = itertools.count(1)
 
     async def run(self) -> None:
         backoff, subject = Backoff(), ("broker", self._node)
@@ -151,9 +154,8 @@ class Fetcher:
         await self._host.send(Fetched(chunks, asked))
 
     async def _fetch(self, positions: dict[Partition, Position]) -> None:
-        # A broker fills its answer in the order of the request, so who comes first must change.
-        order = list(positions)
-        random.shuffle(order)
+        # A broker fills its answer in the order of the request. Taking turns keeps the partitions of a backlog in step.
+        order = sorted(positions, key=lambda partition: self._served.get(partition, 0))
         wanted = by_topic({partition: (positions[partition].offset, _PARTITION_BYTES) for partition in order})
         asked, started = wall_clock(), time.monotonic()
         response = await self._connection.ask(
@@ -169,6 +171,8 @@ class Fetcher:
                     failed.append(partition)
                 else:
                     chunks.append(self._advance(partition, cursor, positions[partition], answer))
+        served = [chunk for chunk in chunks if chunk.after.offset > chunk.offset or chunk.offset >= chunk.end]
+        self._served |= {chunk.partition: next(self._turns) for chunk in served}
         if time.monotonic() - started > _SLOW_SECONDS:
             # The broker was frozen, or we were. Producers may not have got their records in yet.
             await self._host.send(Unanswered(order))

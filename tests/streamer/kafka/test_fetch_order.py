@@ -1,0 +1,55 @@
+"""A played broker whose answers hold one partition's records at most: those of the first in the request that has any."""
+
+from collections import Counter
+from types import SimpleNamespace
+
+import anyio
+from aiokafka.protocol.fetch import FetchResponse_v4
+
+from streamer._kafka import fetcher
+from streamer._kafka.catalog import Leadership
+from streamer._kafka.events import EARLIEST, Fetched, Position
+from streamer._problems import Problems
+from streamer._records import Partition
+from tests.support.record_batches import batch_of
+
+EMPTY, BEHIND = Partition("a", 0), [Partition("a", 1), Partition("a", 2), Partition("b", 0)]
+
+
+class Narrow:
+    async def ask(self, topics):
+        await anyio.lowlevel.checkpoint()
+        answers, has_room = [], True
+        for topic, partitions in topics:
+            answers.append((topic, []))
+            for number, offset, _ in partitions:
+                end = 0 if (topic, number) == EMPTY else 10**6
+                data = batch_of(offset, [b"{}"]) if end and has_room else b""
+                has_room &= not data
+                answers[-1][1].append((number, 0, end, end, [], data))
+        return FetchResponse_v4(0, answers)
+
+    def close(self):
+        pass
+
+
+async def test_partitions_with_a_backlog_take_turns_even_across_topics(monkeypatch):
+    served = Counter()
+
+    async def unchanged(_connection, positions, _ids):
+        return dict.fromkeys(positions)
+
+    async def send(event):
+        if isinstance(event, Fetched):
+            served.update(chunk.partition for chunk in event.chunks if chunk.data)
+        if served.total() == 30:
+            scope.cancel()
+
+    monkeypatch.setattr(fetcher.placing, "verify", unchanged)
+    monkeypatch.setattr(fetcher, "FetchRequest", lambda *arguments: arguments[-1])
+    cursors = {partition: fetcher.Cursor(Position(0), EARLIEST) for partition in (EMPTY, *BEHIND)}
+    host = SimpleNamespace(cursors=cursors, held=set(), problems=Problems(), send=send)
+    host.led_by = lambda _: dict.fromkeys(cursors, Leadership(1, 0, ""))
+    with anyio.fail_after(60), anyio.CancelScope() as scope:
+        await fetcher.Fetcher(host, 1, Narrow()).run()
+    assert served == dict.fromkeys(BEHIND, 10)
