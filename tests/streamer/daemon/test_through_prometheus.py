@@ -13,12 +13,14 @@ from tests.support.traffic import new_name, produce
 
 HOUR = 3_600_000
 WINDOWS = {"tumbling": {"size": "6h"}, "sliding": {"size": "18h", "slide": "1h"}}
+# A reservoir's sample follows the topic's name and the order of the fetches, so each run is a new draw.
+SURE = {"confidence": 0.99999}
 METRICS = {
     "edits": {"type": "count", "by": ["channel"]},
     "pages": {"type": "distinct", "field": "page"},
     "users": {"type": "heavy_hitters", "field": "user", "top": 5},
-    "f3": {"type": "moment", "field": "user", "k": 3},
-    "entropy": {"type": "entropy", "field": "user"},
+    "f3": {"type": "moment", "field": "user", "k": 3, **SURE},
+    "entropy": {"type": "entropy", "field": "user", **SURE},
 }
 TOLERANCES = {"edits": 0, "pages": 0.02, "users": 0.02, "f3": 0.05, "entropy": 0.01}
 
