@@ -1,6 +1,6 @@
 """State as bytes: versioned, checksummed, and free of code.
 
-    magic (4 bytes) | version (u16) | header length (u32) | header | arrays | CRC-32 of all before it (u32)
+    magic (4 bytes) | version (u16) | header length (u32) | header | arrays | CRC-32C of all before it (u32)
 
 Numbers are little-endian. The header is the state as JSON, in which `{"$array": [dtype, shape]}` stands for each NumPy
 array. The arrays' bytes follow it in the order in which they appear there.
@@ -9,14 +9,17 @@ array. The arrays' bytes follow it in the order in which they appear there.
 import json
 import math
 import struct
-import zlib
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
+from crc32c import crc32c
+from numpy.typing import NDArray
 
 State = dict[str, Any]
 """JSON's values and numeric NumPy arrays, nested at will."""
+Pieces = Sequence[bytes | memoryview]
 
 _PREFIX = struct.Struct("<4sHI")
 _CHECKSUM = struct.Struct("<I")
@@ -31,7 +34,19 @@ class NewerVersionError(ValueError):
     """The bytes are whole, but a later release wrote them."""
 
 
+def lasting(array: NDArray[Any]) -> NDArray[Any]:
+    """Mark an array of a state as one that its owner will never change, so that it is not copied."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def pack(magic: bytes, version: int, state: State) -> bytes:
+    return b"".join(pack_in_pieces(magic, version, state))
+
+
+def pack_in_pieces(magic: bytes, version: int, state: State) -> Pieces:
+    """They stay as they are while the state's owner goes on. One large buffer would cost more than all the rest."""
     arrays: list[memoryview] = []
 
     def set_aside(value: object) -> object:
@@ -40,21 +55,21 @@ def pack(magic: bytes, version: int, state: State) -> bytes:
         if not isinstance(value, np.ndarray):
             raise TypeError(f"state cannot hold a {type(value).__name__}")
         dtype = value.dtype.newbyteorder("<")
-        arrays.append(np.ascontiguousarray(value, dtype).reshape(-1).data)
+        arrays.append(value.astype(dtype, "C", copy=value.flags.writeable).reshape(-1).view(np.uint8).data)
         return {_ARRAY: [dtype.str, value.shape]}
 
     header = json.dumps(state, default=set_aside, separators=(",", ":")).encode()
     head = _PREFIX.pack(magic, version, len(header)) + header
-    checksum = reduce(lambda so_far, array: zlib.crc32(array, so_far), arrays, zlib.crc32(head))
-    return b"".join([head, *arrays, _CHECKSUM.pack(checksum)])
+    checksum = reduce(lambda so_far, array: crc32c(array, so_far), arrays, crc32c(head))
+    return [head, *arrays, _CHECKSUM.pack(checksum)]
 
 
-def unpack(magic: bytes, version: int, packed: bytes) -> State:
-    """The state, with writable arrays of its own. `version` is the newest that the caller reads."""
+def unpack(magic: bytes, version: int, packed: bytes, *, copy: bool = True) -> State:
+    """`version` is the newest that the caller reads. Without `copy` the arrays may be unaligned views of `packed`."""
     body = memoryview(packed)[: -_CHECKSUM.size]
     if len(body) < _PREFIX.size or body[: len(magic)] != magic:
         raise DamagedError("the bytes are cut off, or are not of this format")
-    if _CHECKSUM.unpack_from(packed, len(body))[0] != zlib.crc32(body):
+    if _CHECKSUM.unpack_from(packed, len(body))[0] != crc32c(body):
         raise DamagedError("the checksum does not match: the bytes are cut off or altered")
     _, written, header_length = _PREFIX.unpack_from(body)
     if written > version:
@@ -68,7 +83,7 @@ def unpack(magic: bytes, version: int, packed: bytes) -> State:
         dtype, shape = value[_ARRAY]
         array = np.frombuffer(body, dtype, math.prod(shape), at)
         at += array.nbytes
-        return array.reshape(shape).astype(array.dtype.newbyteorder("="))
+        return array.reshape(shape).astype(array.dtype.newbyteorder("="), copy=copy)
 
     try:
         state: State = json.loads(bytes(body[_PREFIX.size : at]), object_hook=take_array)

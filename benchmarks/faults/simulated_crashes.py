@@ -62,7 +62,7 @@ def simulate(seed: int, *, atomic: bool = True) -> Counter[str]:
                 counts[_crash(process, world, store, atomic=atomic)] += 1
                 process = None
             elif process.writing and chance.random() < 0.6:
-                store.save(process.writing.data)
+                store.save(process.writing.pieces)
                 process.solo.saved(process.writing)
                 process.writing = None
     counts["rows"] = audience.give_verdict(world.judge(_setting()[0]), _UNTIL)
@@ -80,12 +80,12 @@ def _work(process: _Process, audience: Audience) -> None:
 def _crash(process: _Process, world: World, store: Store, *, atomic: bool) -> str:
     if process.writing is None:
         return "crashes between checkpoints"
-    data, luck = process.writing.data, world.chance.random()
+    data, luck = b"".join(process.writing.pieces), world.chance.random()
     if luck < 0.3:
-        store.save(data)
+        store.save([data])
         return "crashes just after a checkpoint"
     if luck < 0.5:
-        store.save(data[: len(data) // 2])
+        store.save([data[: len(data) // 2]])
         return "crashes that left a damaged checkpoint"
     if not atomic and (before := store.load()):
         state = unpacked(data)

@@ -1,8 +1,8 @@
 """The rows that passed the stages, with what several metrics would otherwise each work out for themselves."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,28 @@ from operators._texts import Texts
 from operators._windows.grid import Grid
 from operators._windows.roster import Labels
 
+Pieces = Sequence[tuple[int, Ints | slice]]
+"""Each pane, earliest first, with its rows in their order."""
 
-class Cut(NamedTuple):
+
+@dataclass(frozen=True)
+class Cut:
     panes: Ints | int
     """The pane of each row, or the one pane of them all."""
     late: Bools | None
+    count: int
+    reach: int
+    """From the first pane to the last."""
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return list(_by_pane(self.panes, self.count))
+
+    def pieces(self, rows: Ints | slice) -> Pieces:
+        """Of the chosen rows, numbered among themselves. A slice chooses all."""
+        if isinstance(rows, slice):
+            return self._pieces
+        return list(_by_pane(self.panes if isinstance(self.panes, int) else self.panes[rows], len(rows)))
 
 
 class Feed:
@@ -44,14 +61,15 @@ class Feed:
     def cut(self, grid: Grid, closed: int) -> Cut:
         """A row is late if its pane ends at or before its watermark, or is no later than the pane `closed`."""
         if (grid, closed) not in self._cuts:
-            first = grid.pane(int(self.times.min()))
-            end = grid.start(first + 1)
-            if first > closed and self.times.max() < end and self._watermarks[-1] < end:
-                self._cuts[grid, closed] = Cut(first, None)
+            first, last = grid.pane(int(self.times.min())), grid.pane(int(self.times.max()))
+            if closed < first == last and self._watermarks[-1] < grid.start(first + 1):
+                self._cuts[grid, closed] = Cut(first, None, len(self), 0)
             else:
                 panes, ends = grid.cut(self.times)
-                late = (ends <= self._watermarks) | (panes <= closed)
-                self._cuts[grid, closed] = Cut(panes, late if late.any() else None)
+                late = ends <= self._watermarks
+                if first <= closed:
+                    late |= panes <= closed
+                self._cuts[grid, closed] = Cut(panes, late if late.any() else None, len(self), last - first)
         return self._cuts[grid, closed]
 
     def keys(self, fields: Sequence[Field]) -> Texts:
@@ -82,8 +100,7 @@ class Feed:
         return combined(combined(partition, self._offsets.astype(np.uint64)), numbers.view(np.uint64))
 
 
-def by_pane(panes: Ints | int, count: int) -> Iterator[tuple[int, Ints | slice]]:
-    """Each pane, earliest first, with its rows in their order."""
+def _by_pane(panes: Ints | int, count: int) -> Iterator[tuple[int, Ints | slice]]:
     if isinstance(panes, int):
         yield panes, slice(0, count)
         return

@@ -12,7 +12,7 @@ import numpy as np
 from operators._arrays import Bools, Floats, Hashes, Ints, Slots
 from operators._packing import State
 from operators._texts import Texts
-from operators._windows.roster import Roster
+from operators._windows.roster import Roster, shared_places
 from operators._windows.seating import Lineup
 from operators.sketches._bank import Bank, Report
 from operators.sketches._reservoir import SlidingReservoir
@@ -85,15 +85,16 @@ class Fold(ABC):
 class MergingFold(Fold):
     """A bank for each pane. A window is the merge of its panes' banks.
 
-    A long window would merge the same panes at each slide. So the merge of each block of √span closed panes is kept,
-    and that of the blocks in the window. Blocks are aligned to the epoch, so no result depends on what was kept.
+    A long window would merge the same panes at each slide. So the merge of each block of √(2 span) closed panes is
+    kept, and that of the blocks in the window's middle, which changes once a block. Blocks are aligned to the epoch, so
+    no result depends on what was kept.
     """
 
     def __init__(self, blank: Bank, span: int) -> None:
         self.blank = blank
         self._span = span
         self.banks: dict[int, Bank] = {}
-        self._block = math.isqrt(span) if span >= _LEAST_SPAN_FOR_BLOCKS else span
+        self._block = math.isqrt(2 * span) if span >= _LEAST_SPAN_FOR_BLOCKS else span
         self._kept: dict[tuple[int, ...], _Part] = {}
 
     def takes(self, weights: Floats) -> Bools:
@@ -107,25 +108,31 @@ class MergingFold(Fold):
             self.banks[pane].update(slots, len(roster.ids), seated.keys.take(rows), weights)
 
     def merged(self, view: View) -> Bank:
-        parts = {pane: _Part(self.banks[pane], roster.ids) for pane, roster in view.rosters.items()}
-        whole_blocks = range((view.last_pane - self._span) // self._block + 1, view.last_pane // self._block)
-        inner = tuple(pane for pane in parts if pane // self._block in whole_blocks)
-        blocks = [tuple(panes) for _, panes in groupby(inner, lambda pane: pane // self._block)]
-        joined = [self._joined(block, [parts.pop(pane) for pane in block]) for block in blocks]
-        chosen = [self._joined(inner, joined), *parts.values()] if inner else parts.values()
-        return self.blank.merged([(bank, view.lineup.places(groups)) for bank, groups in chosen], len(view.lineup))
-
-    def _joined(self, panes: tuple[int, ...], parts: Sequence[_Part]) -> _Part:
-        if len(parts) > 1 and panes not in self._kept:
-            groups = dict.fromkeys(group for part in parts for group in part.groups)
-            slots = {group: slot for slot, group in enumerate(groups)}
-            moves = [(bank, np.array([slots[group] for group in own], np.int32)) for bank, own in parts]
-            self._kept[panes] = _Part(self.blank.merged(moves, len(slots)), list(slots))
-            self._kept[panes].bank.shrink()
-        return self._kept[panes] if len(parts) > 1 else parts[0]
+        return self.blank.merged(self._parts(view), len(view.lineup))
 
     def report(self, view: View, confidence: float) -> Report:
-        return self.merged(view).report(len(view.lineup), confidence)
+        return self.blank.merged_for_report(self._parts(view), len(view.lineup)).report(len(view.lineup), confidence)
+
+    def _parts(self, view: View) -> list[tuple[Bank, Slots]]:
+        end = view.last_pane // self._block * self._block
+        start = end - (self._span // self._block - 1) * self._block
+        middle = tuple(pane for pane in view.rosters if start <= pane < end)
+        parts = [self._joined(middle, view.rosters)] if middle else []
+        parts += [self._joined((pane,), view.rosters) for pane in view.rosters if not start <= pane < end]
+        return [(bank, view.lineup.places(groups)) for bank, groups in parts]
+
+    def _joined(self, panes: tuple[int, ...], rosters: Mapping[int, Roster]) -> _Part:
+        """One pane, or those of one block, or those of several."""
+        if len(panes) == 1:
+            return _Part(self.banks[panes[0]], rosters[panes[0]].ids)
+        if panes not in self._kept:
+            blocks = [tuple(block) for _, block in groupby(panes, lambda pane: pane // self._block)]
+            parts = [self._joined(own, rosters) for own in (blocks if len(blocks) > 1 else zip(panes))]
+            groups, places = shared_places([part.groups for part in parts])
+            moves = [(part.bank, own) for part, own in zip(parts, places, strict=True)]
+            self._kept[panes] = _Part(self.blank.merged(moves, len(groups)), groups)
+            self._kept[panes].bank.shrink()
+        return self._kept[panes]
 
     def close(self, last_pane: int) -> None:
         oldest = last_pane - self._span + 1

@@ -10,7 +10,7 @@ from operators._arrays import Bools, Hashes, Ints
 from operators._metrics.options import MetricOptions
 from operators._packing import State
 from operators._time import END_OF_TIME, NO_TIME
-from operators._windows.feed import Feed, by_pane
+from operators._windows.feed import Feed, Pieces
 from operators._windows.folds import PaneRows, Seated, View
 from operators._windows.grid import WindowOptions
 from operators._windows.roster import OTHER, Labels
@@ -90,7 +90,8 @@ class Sketched(Windows):
     def add(self, feed: Feed) -> Bools | None:
         """Gives the rows that were late, if any were."""
         options = self.options
-        panes, late = feed.cut(self.grid, self.closed)
+        cut = feed.cut(self.grid, self.closed)
+        late = cut.late
         keys = feed.keys(options.key_fields)
         weights = None if options.weight_field is None else feed.columns[options.weight_field]
         keep = np.ones(len(feed), np.bool_)
@@ -104,14 +105,14 @@ class Sketched(Windows):
         if weights is not None:
             self._require(keep, weights.present(), "missing_field")
             self._require(keep, self.fold.takes(weights.numbers()), "bad_weight")
-        if len(self.seating.windows) + len(feed) * self.span > self._max_panes:
-            self._require(keep, self._has_room(np.broadcast_to(panes, len(feed)), keep), "too_many_panes")
+        if len(self.seating.windows) + min(cut.reach + self.span, len(feed) * self.span) > self._max_panes:
+            self._require(keep, self._has_room(np.broadcast_to(cut.panes, len(feed)), keep), "too_many_panes")
         if keep.any():
             rows: Ints | slice = slice(0, len(feed)) if keep.all() else np.flatnonzero(keep)
             if options.key_fields:
                 keys.hashes(options.seed)  # On the whole column, so that other metrics find them there.
             seated = Seated(
-                self._seat(feed, rows, panes if isinstance(panes, int) else panes[rows]),
+                self._seat(feed, rows, cut.pieces(rows)),
                 keys.take(rows),
                 None if weights is None else weights.numbers()[rows],
                 lambda: feed.places[rows],
@@ -129,8 +130,6 @@ class Sketched(Windows):
     def _has_room(self, panes: Ints, keep: Bools) -> Bools:
         """Rows whose pane is open or can be opened. The earliest panes are taken first."""
         room = self._max_panes - len(self.seating.windows)
-        if int(panes.max()) - int(panes.min()) + self.span <= room:
-            return keep
         new = np.array([pane for pane in np.unique(panes[keep]).tolist() if pane not in self.seating.rosters], np.int64)
         windows_opened = np.cumsum(np.minimum(np.diff(new, prepend=NO_TIME), self.span))
         refused = new[windows_opened > room]
@@ -139,7 +138,7 @@ class Sketched(Windows):
             self.turned_away = (min(first, int(refused[0])), max(last, int(refused[-1])))
         return ~np.isin(panes, refused)
 
-    def _seat(self, feed: Feed, rows: Ints | slice, panes: Ints | int) -> list[PaneRows]:
+    def _seat(self, feed: Feed, rows: Ints | slice, pieces: Pieces) -> list[PaneRows]:
         by = list(self.options.by.values())
         feed_rows = feed.numbers[rows]
         groups: Hashes | None = feed.groups(by)[rows] if by else None
@@ -148,7 +147,7 @@ class Sketched(Windows):
             return feed.labels(by, members[chosen])
 
         seated = []
-        for pane, members in by_pane(panes, len(feed_rows)):
+        for pane, members in pieces:
             if groups is None:
                 slots = np.full(len(feed_rows[members]), OTHER, np.int32)
             else:

@@ -8,11 +8,11 @@ import numpy as np
 from operators._arrays import Hashes, Ints
 from operators._metrics.options import MetricOptions
 from operators._packing import State
-from operators._windows.feed import Feed
+from operators._windows.feed import Feed, Pieces
 from operators._windows.folds import MergingFold, PaneRows
 from operators._windows.grid import WindowOptions
 from operators._windows.metric import LeftOut, Sketched
-from operators._windows.roster import Labels, Roster
+from operators._windows.roster import OTHER, Labels, Roster, shared_places
 from operators._windows.seating import Seating, Seats
 
 
@@ -30,15 +30,32 @@ class Paned(_Merging):
     def __init__(self, options: MetricOptions, shape: WindowOptions, max_panes: int, left_out: LeftOut) -> None:
         super().__init__(options, shape, max_panes, left_out, span=1)
         self._changed: set[int] = set()
+        self._trimmed: set[tuple[int, bool]] = set()
+        """Panes that a sibling trimmed since the last `changes`, and whether it had sealed them. Once is enough."""
 
-    def _seat(self, feed: Feed, rows: Ints | slice, panes: Ints | int) -> list[PaneRows]:
-        seated = super()._seat(feed, rows, panes)
+    def _seat(self, feed: Feed, rows: Ints | slice, pieces: Pieces) -> list[PaneRows]:
+        seated = super()._seat(feed, rows, pieces)
         self._changed.update(part.pane for part in seated)
         return seated
 
     def seal(self, watermark: int) -> None:
         """No further row goes into a pane that has ended by then."""
         self.closed = max(self.closed, self.last_ended_by(watermark))
+
+    def trim(self, siblings: Sequence["Paned"]) -> None:
+        """Before `changes`: leave out what the merge with these other partitions is sure to drop. Each is trimmed too.
+
+        Their rows need not be stored yet, for if they are lost they are read again. A running window would miss them.
+        """
+        for pane, is_sealed in {(pane, pane <= self.closed) for pane in self._changed} - self._trimmed:
+            holders = [self, *(other for other in siblings if pane in other.seating.rosters)]
+            if len(holders) > 1 and (is_sealed or self.options.emit != "running"):
+                rosters = [holder.seating.rosters[pane] for holder in holders]
+                groups, places = shared_places([roster.ids for roster in rosters])
+                banks = [holder._merging.banks[pane] for holder in holders]
+                self._merging.blank.trim(list(zip(banks, places, strict=True)), len(groups))
+                for holder in holders:
+                    holder._trimmed.add((pane, is_sealed))
 
     def changes(self) -> dict[int, State]:
         """The panes that took rows since the last call. Pack them before the next update."""
@@ -49,6 +66,7 @@ class Paned(_Merging):
                 bank.shrink()
             changes[pane] = {"roster": self.seating.rosters[pane].dump(), "bank": bank.dump()}
         self._changed.clear()
+        self._trimmed.clear()
         for pane in sorted(pane for pane in self.seating.rosters if pane <= self.closed):
             self.close(pane)
         return changes
@@ -82,7 +100,12 @@ class Gathered(_Merging):
         places = [np.maximum(union.look_up(own)[0], 0) for own in ids]
         self.seating.roster(pane)
         self.seating.rosters[pane] = union
-        self._merging.banks[pane] = blank.merged(list(zip(banks, places, strict=True)), len(union.ids))
+        merge = blank.merged
+        if self.span == 1:  # The pane is the window, so it is known already which groups go to the other.
+            seats, merge = self.seating.seats(pane), blank.merged_for_report
+            is_named = np.array([seats.get(group) is not None for group in union.ids])
+            places = [np.where(is_named[own], own, OTHER) for own in places]
+        self._merging.banks[pane] = merge(list(zip(banks, places, strict=True)), len(union.ids))
 
 
 class _SeatingAfterwards(Seating):

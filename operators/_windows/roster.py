@@ -25,12 +25,9 @@ class Roster:
         self.refused: set[int] = set()
         self.spared: set[int] | None = None
         """Once too many were refused to list them: the only groups that are sure not to have been."""
+        self.overflowed = False
         self._table_ids = np.zeros(1, np.uint64)
         self._table_slots = np.full(1, UNKNOWN, np.int32)
-
-    @property
-    def overflowed(self) -> bool:
-        return bool(self.refused) or self.spared is not None
 
     @property
     def refuses_too_many(self) -> bool:
@@ -58,6 +55,7 @@ class Roster:
         self._index()
 
     def _index(self) -> None:
+        self.overflowed = bool(self.refused) or self.spared is not None
         # A union's group may be both seated and refused. It keeps its slot, for the last entry stands.
         groups = np.array([*self.refused, *self.ids[1:]], np.uint64)
         slots = np.array([*[OTHER] * len(self.refused), *range(1, len(self.ids))], np.int32)
@@ -94,6 +92,12 @@ class Roster:
         roster.spared = None if state["spared"] is None else set(state["spared"].tolist())
         roster._index()
         return roster
+
+
+def shared_places(parts: Sequence[Sequence[int]]) -> tuple[list[int], list[Slots]]:
+    """The groups of all the parts, and where those of each stand among them."""
+    places = {group: at for at, group in enumerate(dict.fromkeys(group for part in parts for group in part))}
+    return list(places), [np.array([places[group] for group in part], np.int32) for part in parts]
 
 
 def first_unknown_rows(groups: Hashes, slots: Slots) -> Ints:

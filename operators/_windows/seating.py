@@ -6,9 +6,10 @@ it: it does if it has room and none of its panes may have refused the group. So 
 refused within that window, and a group keeps its seat for as long as it keeps coming.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from operators._windows.roster import OTHER, Labels, Roster, first_unknown_rows
 
 Seats = dict[int, Labels | None]
 """The groups seated in a window's panes, with the labels of those that it names."""
+
+_OPENING_ROWS = 1024
+"""A new pane seats these first. They often bring all its groups, and then the rest need only be looked up."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,9 @@ class Lineup:
     def _place(self) -> dict[int, int]:
         return {group: at for at, group in enumerate(self.named.tolist())}
 
-    def places(self, groups: Iterable[int]) -> Slots:
+    def places(self, groups: Sequence[int]) -> Slots:
         """Where each of these groups stands in the lineup."""
-        place, other = self._place, len(self.named)
-        return np.array([place.get(group, other) for group in groups], np.int32)
+        return np.fromiter(map(self._place.get, groups, repeat(len(self.named))), np.int32, len(groups))
 
     def names_all(self, groups: Set[int]) -> bool:
         return groups <= self._place.keys()
@@ -65,6 +68,8 @@ class Seating:
 
     def seat(self, pane: int, groups: Hashes, labels_of: Callable[[Ints], list[Labels]]) -> Slots:
         """The slot of each row in the pane. `labels_of` is asked only for the rows at which a new group first shows."""
+        if pane not in self.rosters and len(groups) > _OPENING_ROWS:
+            self.seat(pane, groups[:_OPENING_ROWS], labels_of)
         roster = self.roster(pane)
         slots, all_known = roster.look_up(groups)
         if all_known:
@@ -78,10 +83,13 @@ class Seating:
 
     def _admit(self, pane: int, first_rows: dict[int, int], labels_of: Callable[[Ints], list[Labels]]) -> None:
         roster, windows = self.rosters[pane], {last: self.windows[last] for last in range(pane, pane + self._span)}
-        near = {at: self.rosters.get(at) for at in range(pane - self._span + 1, pane + self._span)}
-        overflowed = {at: other for at, other in near.items() if other and other.overflowed}
+        near = self._panes_within(range(pane - self._span + 1, pane + self._span))
+        overflowed = {at: other for at, other in near.items() if other.overflowed}
         coming = set(first_rows)
-        strangers = [coming.difference(seats) for seats in windows.values()]
+        # All but the last window also hold the pane before, and so have the groups that are seated there.
+        unseen = coming.difference(self.rosters[pane - 1].ids[1:]) if pane - 1 in self.rosters else coming
+        *earlier, latest = windows.values()
+        strangers = [*(unseen and unseen.difference(seats) for seats in earlier), coming.difference(latest)]
         most = max(len(seats) + len(new) for seats, new in zip(windows.values(), strangers, strict=True))
         if overflowed or most > self._max_groups:
             admitted = self._admit_in_turn(list(first_rows), windows, overflowed)
@@ -128,9 +136,13 @@ class Seating:
         return self.windows.get(last, {})
 
     def panes_of(self, last: int) -> dict[int, Roster]:
-        window = range(last - self._span + 1, last + 1)
-        candidates = window if len(window) < len(self.rosters) else sorted(self.rosters)
-        return {pane: self.rosters[pane] for pane in candidates if pane in window and pane in self.rosters}
+        return self._panes_within(range(last - self._span + 1, last + 1))
+
+    def _panes_within(self, panes: range) -> dict[int, Roster]:
+        rosters = self.rosters
+        if len(panes) <= 2 * len(rosters):
+            return {pane: rosters[pane] for pane in panes if pane in rosters}
+        return {pane: rosters[pane] for pane in sorted(rosters) if pane in panes}
 
     def close(self, last: int) -> None:
         """Forget a window, and the pane that no later one holds. Windows close in order."""

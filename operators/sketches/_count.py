@@ -9,6 +9,7 @@ from operators._arrays import Bools, Floats, Slots, grown
 from operators._packing import State
 from operators._texts import Texts
 from operators.sketches._bank import Bank, Report
+from operators.sketches._stored import stored_array
 
 _HEAVIEST = 1e100
 """No sum of such weights overflows."""
@@ -33,8 +34,9 @@ class CountBank(Bank):
 
     def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> Self:
         whole = self.empty()
-        for part, places in parts:
-            whole._add(places[: len(part._totals)], group_count, part._totals)
+        if parts:
+            groups = np.concatenate([places[: len(part._totals)] for part, places in parts])
+            whole._add(groups, group_count, np.concatenate([part._totals for part, _ in parts]))
         return whole
 
     def report(self, group_count: int, confidence: float) -> Report:
@@ -48,7 +50,7 @@ class CountBank(Bank):
         return {"totals": self._totals}
 
     def load(self, state: State) -> None:
-        self._totals = state["totals"]
+        self._totals = stored_array(state, "totals", np.float64)
 
     @property
     def accuracy(self) -> str:

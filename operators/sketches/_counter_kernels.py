@@ -54,11 +54,11 @@ def add_rows(
             continue
         if head["used"] == head["room"] and not _grow(tables, groups[at], 2 * size):
             return row
-        cell = _seek(head, entries, cells, value)
+        cell = seek(head, entries, cells, value)
         if cells[cell] != FREE:
             entries[np.uint32(cells[cell])]["count"] += weight
             continue
-        _append(head, entries, cells, cell, value, weight, head["floor"], ~row)
+        append(head, entries, cells, cell, value, weight, head["floor"], ~row)
         if head["used"] == 2 * size:
             cut(tables, groups[at], size, by_hash, ranks)
     return len(groups)
@@ -96,14 +96,14 @@ def add_part(
         for entry in part.entries[source["start"] : source["start"] + source["used"]]:
             if entry["hash"] > head["gate"]:
                 continue
-            cell, slack = _seek(head, entries, cells, entry["hash"]), entry["slack"] - source["floor"]
+            cell, slack = seek(head, entries, cells, entry["hash"]), entry["slack"] - source["floor"]
             if cells[cell] != FREE:
                 known = entries[np.uint32(cells[cell])]
                 known["count"] += entry["count"]
                 known["slack"] += slack
                 continue
             tag = entry["tag"] + tags
-            _append(head, entries, cells, cell, entry["hash"], entry["count"], head["floor"] + slack, tag)
+            append(head, entries, cells, cell, entry["hash"], entry["count"], head["floor"] + slack, tag)
             if head["used"] == 2 * size:
                 cut(tables, targets[group], size, by_hash, ranks)
 
@@ -118,7 +118,7 @@ def cut(tables: Tables, group: Any, keep: int, by_hash: bool, ranks: Floats) -> 
     block = tables.entries[head["start"] : head["start"] + head["used"]]
     for at in range(len(block)):
         ranks[at] = _rank(block[at], by_hash)
-    bar = _largest(ranks[: len(block)], keep)
+    bar = largest(ranks[: len(block)], keep)
     kept = 0
     for entry in block:
         stays = _rank(entry, by_hash) > bar
@@ -140,7 +140,7 @@ def index(tables: Tables, group: int) -> None:
     for cell in range(len(own)):
         own[cell] = FREE
     for at in range(head["start"], head["start"] + head["used"]):
-        cells[_seek(head, entries, cells, entries[np.uint64(at)]["hash"])] = at
+        cells[seek(head, entries, cells, entries[np.uint64(at)]["hash"])] = at
 
 
 @kernel
@@ -157,7 +157,7 @@ def move(tables: Tables, starts: Ints, moved: Tables) -> None:
 def find(tables: Tables, groups: Ints, hashes: Ints, places: Ints) -> None:
     for row in range(len(groups)):
         head = tables.heads[groups[row]]
-        places[row] = tables.cells[_seek(head, tables.entries, tables.cells, hashes[row])] if head["used"] else FREE
+        places[row] = tables.cells[seek(head, tables.entries, tables.cells, hashes[row])] if head["used"] else FREE
 
 
 @kernel
@@ -184,7 +184,7 @@ def _home(head: Any, value: Any) -> Any:
 
 
 @inline
-def _seek(head: Any, entries: Records, cells: Slots, value: Any) -> np.uint64:
+def seek(head: Any, entries: Records, cells: Slots, value: Any) -> np.uint64:
     """The cell that leads to the hash, or should."""
     first, count, cell = CELLS_PER_ENTRY * head["start"], CELLS_PER_ENTRY * head["room"], _home(head, value)
     while cells[np.uint64(cell)] != FREE and entries[np.uint32(cells[np.uint64(cell)])]["hash"] != value:
@@ -193,7 +193,7 @@ def _seek(head: Any, entries: Records, cells: Slots, value: Any) -> np.uint64:
 
 
 @inline
-def _append(
+def append(
     head: Any, entries: Records, cells: Slots, cell: np.uint64, value: Any, count: float, slack: float, tag: int
 ) -> None:
     at = head["start"] + head["used"]
@@ -220,8 +220,8 @@ def _last_above(rank: float) -> Any:
     return (np.int64(-rank) << _RANK_SHIFT) - 1
 
 
-@inline
-def _largest(values: Floats, above: int) -> float:
+@kernel
+def largest(values: Floats, above: int) -> float:
     """The value that has `above` others before it in falling order, by quickselect. It overwrites the values.
 
     Counting before moving needs no branch, and ends at once in the usual case, where most keys came once and tie.

@@ -30,7 +30,7 @@ from operators.sketches._counter_kernels import (
     find,
     move,
 )
-from operators.sketches._stored import require_sound, stored_array
+from operators.sketches._stored import narrowed, require_sound, stored_array
 
 OPEN_GATE = 2**63 - 1
 MAX_SIZE = 2**22
@@ -103,8 +103,11 @@ class Counters:
             row = add_rows(self.tables, self.size, self._by_hash, ranks, groups, hashes, weights, row)
             if row == len(groups):
                 return
-            rooms = self.tables.heads["room"].copy()
-            rooms[groups[row]] = min(max(GROWTH * rooms[groups[row]], LEAST_ROOM), 2 * self.size)
+            heads = self.tables.heads
+            # Room at once for every row still to come is cheaper than growing by steps, and no larger than the batch.
+            wanted = heads["used"] + np.bincount(groups[row:], minlength=len(heads))
+            wanted[groups[row]] = max(wanted[groups[row]], GROWTH * heads["room"][groups[row]], LEAST_ROOM)
+            rooms = np.maximum(heads["room"], np.minimum(wanted, 2 * self.size))
             self._lay_out(rooms, min(2 * int(rooms.sum()), 2 * self.size * len(rooms)), indexed=True)
 
     def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int, tags: Sequence[int] = ()) -> Self:
@@ -114,9 +117,9 @@ class Counters:
         """
         result = self.empty()
         heads, floors, rooms = result.heads(group_count), np.zeros(group_count), np.zeros(group_count, np.int64)
-        maps = [_map(targets, len(part.tables.heads), group_count) for part, targets in parts]
+        maps = [checked_map(targets, len(part.tables.heads), group_count) for part, targets in parts]
         if parts:
-            sources, targets = _joined([part.tables.heads for part, _ in parts]), np.concatenate(maps)
+            sources, targets = joined_records([part.tables.heads for part, _ in parts]), np.concatenate(maps)
             floors += np.bincount(targets, sources["floor"], group_count)
             np.add.at(rooms, targets, sources["used"])
             np.minimum.at(heads["gate"], targets, sources["gate"])
@@ -129,7 +132,7 @@ class Counters:
         kept = [np.zeros(0, ENTRY)]
         for wave, (first, end) in enumerate(pairwise(edges.tolist())):
             kept.append(self._merge_wave(inputs, wave, first, heads[first:end], rooms[first:end]))
-        entries, used = _joined(kept), heads["used"]
+        entries, used = joined_records(kept), heads["used"]
         heads["start"], heads["room"] = _starts(used), used
         with np.errstate(over="ignore"):
             heads["floor"] += floors
@@ -139,33 +142,36 @@ class Counters:
 
     def shrink(self) -> None:
         used = self.tables.heads["used"]
-        self._lay_out(used, int(used.sum()), indexed=False)
+        if len(self.tables.cells) or len(self.tables.entries) > used.sum():
+            self._lay_out(used, int(used.sum()), indexed=False)
 
     def dump(self) -> State:
-        heads, entries = self.tables.heads, self.tables.entries.take(self.places())
-        state = {"used": heads["used"], "hashes": entries["hash"], "counts": entries["count"]}
+        heads, entries = self.tables.heads, self._entries_end_to_end()
+        state = {"used": heads["used"], "hashes": entries["hash"], "counts": narrowed(entries["count"])}
         if self._by_hash:
             return state | {"gates": heads["gate"]}
-        return state | {"floors": heads["floor"], "slacks": entries["slack"]}
+        return state | {"floors": heads["floor"], "slacks": narrowed(entries["slack"])}
 
     def load(self, state: State) -> None:
         """The entries are tagged 0, 1, 2 and so on."""
         used = stored_array(state, "used", np.int64)
         require_sound(((used >= 0) & (used < 2 * self.size)).all(), "numbers of keys")
         heads, hashes = self.heads(len(used)), stored_array(state, "hashes", np.int64, used.sum())
-        entries = np.zeros(len(hashes), ENTRY)
+        counts, slacks = stored_array(state, "counts", np.float64, len(hashes)), np.zeros(1)
         heads["start"], heads["used"], heads["room"] = _starts(used), used, used
-        entries["hash"], entries["tag"] = hashes, np.arange(len(hashes))
-        entries["count"] = stored_array(state, "counts", np.float64, len(hashes))
         if self._by_hash:
             heads["gate"] = stored_array(state, "gates", np.int64, len(used))
         else:
             heads["floor"] = stored_array(state, "floors", np.float64, len(used))
-            entries["slack"] = stored_array(state, "slacks", np.float64, len(hashes))
-        gates = heads["gate"]
-        require_sound((gates >= 0).all() and ((hashes >= 0) & (hashes <= np.repeat(gates, used))).all(), "hashes")
-        require_sound((entries["count"] > 0).all(), "counts")
-        require_sound((entries["slack"] >= 0).all() and (heads["floor"] >= 0).all(), "bounds")
+            slacks = stored_array(state, "slacks", np.float64, len(hashes))
+        gates, holds = heads["gate"], used > 0
+        is_gated = (np.maximum.reduceat(hashes, heads["start"][holds]) <= gates[holds]).all()
+        require_sound((gates >= 0).all() and (hashes >= 0).all() and is_gated, "hashes")
+        require_sound((counts > 0).all(), "counts")
+        require_sound((slacks >= 0).all() and (heads["floor"] >= 0).all(), "bounds")
+        entries = np.empty(len(hashes), ENTRY)
+        entries["hash"], entries["count"], entries["slack"] = hashes, counts, slacks
+        entries["tag"] = np.arange(len(hashes))
         self.tables = _packed(heads, entries)
 
     @property
@@ -175,6 +181,15 @@ class Counters:
     @property
     def group_ceiling(self) -> int:
         return HEAD.itemsize + 2 * self.size * (ENTRY.itemsize + 4 * CELLS_PER_ENTRY)
+
+    def _entries_end_to_end(self) -> Records:
+        heads, entries = self.tables.heads, self.tables.entries
+        if not np.array_equal(heads["start"], _starts(heads["used"])):
+            packed = _tables(heads.copy(), int(heads["used"].sum()), indexed=False)
+            packed.heads["start"] = _starts(heads["used"])
+            move(self.tables, heads["start"].copy(), packed)
+            entries = packed.entries
+        return entries[: heads["used"].sum()]
 
     def _vote(self, groups: Slots, group_count: int, hashes: Hashes, weights: Floats) -> None:
         rooms = self.tables.heads["room"]
@@ -194,7 +209,7 @@ class Counters:
         for group in np.flatnonzero(work.tables.heads["used"] >= 2 * self.size).astype(np.int32):
             cut(work.tables, group, 2 * self.size - 1, self._by_hash, ranks)
         heads[:] = work.tables.heads
-        return work.tables.entries.take(work.places())
+        return work._entries_end_to_end()
 
     def _open(self, group_count: int) -> None:
         if group_count > len(self.tables.heads):
@@ -230,6 +245,13 @@ def _tables(heads: Records, length: int, *, indexed: bool) -> Tables:
     return Tables(heads, np.empty(length, ENTRY), cells, np.array([heads["room"].sum()]))
 
 
+def open_tables(rooms: Ints) -> Tables:
+    """Empty groups with so much room each."""
+    heads, length = np.zeros(len(rooms), HEAD), int(rooms.sum())
+    heads["start"], heads["room"], heads["gate"] = _starts(rooms), rooms, OPEN_GATE
+    return Tables(heads, np.zeros(length, ENTRY), np.full(CELLS_PER_ENTRY * length, FREE, np.int32), np.array([length]))
+
+
 def _packed(heads: Records, entries: Records) -> Tables:
     return Tables(heads, entries, np.zeros(0, np.int32), np.array([len(entries)]))
 
@@ -238,12 +260,12 @@ def _starts(sizes: Ints) -> Ints:
     return np.cumsum(sizes) - sizes
 
 
-def _joined(arrays: Sequence[Records]) -> Records:
+def joined_records(arrays: Sequence[Records]) -> Records:
     """NumPy would compare the fields of each pair of arrays, which takes longer than the copy."""
     return np.concatenate([part.view(np.int64) for part in arrays]).view(arrays[0].dtype)
 
 
-def _map(targets: Slots, source_count: int, group_count: int) -> Slots:
+def checked_map(targets: Slots, source_count: int, group_count: int) -> Slots:
     targets = np.array(targets[:source_count], np.int32)
     if len(targets) < source_count or (source_count and not 0 <= targets.min() <= targets.max() < group_count):
         raise ValueError("a part's map must send each of its groups to one of the merge")

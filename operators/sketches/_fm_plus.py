@@ -13,12 +13,12 @@ import numpy as np
 
 from operators._arrays import Floats, Ints, Slots, grown
 from operators._hashing import DEFAULT_SEED, combined
-from operators._packing import State
+from operators._packing import State, lasting
 from operators._texts import Texts
 from operators.sketches._bank import Bank, Report
 from operators.sketches._blocks import EMPTY
 from operators.sketches._boosters import MAX_COPIES, copy_tail, mean_count, median_copies, median_of
-from operators.sketches._hash_runs import Runs, packed, starts_of, union
+from operators.sketches._hash_runs import Runs, below, packed, starts_of, union
 from operators.sketches._sizing import gamma_shape, normal_score, promise, require_affordable
 from operators.sketches._sketch import (
     DEFAULT_CONFIDENCE,
@@ -72,13 +72,28 @@ class FmPlusBank(Bank):
             self._held.add(first + copy, group_count * self.copies, combined(hashes, np.full_like(hashes, copy)))
 
     def merged(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> Self:
-        copies = np.arange(self.copies)
-        runs = [(part.runs(), (targets[:, None] * self.copies + copies).ravel()) for part, targets in parts]
+        runs = [(part.runs(), self._sketches_of(targets)) for part, targets in parts]
         if any(len(held.counts) > len(targets) for held, targets in runs):
             raise ValueError("a part has more groups than its map")
         bank = self.empty()
         bank._held = SmallestHashes(self.size, union(runs, group_count * self.copies, self.size))
         return bank
+
+    def trim(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> None:
+        """More rows only lower a merge's theta. A part that misses them stays a sound sketch, with wider bounds."""
+        runs = [(part.runs(), self._sketches_of(targets)) for part, targets in parts]
+        totals = np.zeros(group_count * self.copies, np.int64)
+        for held, targets in runs:
+            np.add.at(totals, targets[: len(held.counts)], held.counts)
+        if (totals >= self.size).any():
+            thetas = union(runs, len(totals), self.size).thetas
+            for (part, _), (held, targets) in zip(parts, runs, strict=True):
+                part._held = SmallestHashes(self.size, below(held, thetas[targets[: len(held.counts)]]))
+
+    def _sketches_of(self, groups: Slots) -> Ints:
+        if self.copies == 1:
+            return groups.astype(np.int64)
+        return (groups[:, None] * self.copies + np.arange(self.copies)).ravel()
 
     def report(self, group_count: int, confidence: float) -> Report:
         runs, sketch_count = self.runs(), group_count * self.copies
@@ -98,17 +113,18 @@ class FmPlusBank(Bank):
 
     def dump(self) -> State:
         runs = packed(self.runs())
-        return {"hashes": runs.hashes, "counts": runs.counts, "thetas": runs.thetas}
+        return {"hashes": lasting(runs.hashes), "counts": runs.counts, "thetas": runs.thetas}
 
     def load(self, state: State) -> None:
         counts = stored_array(state, "counts", np.int64)
         require_sound(len(counts) % self.copies == 0 and ((counts >= 0) & (counts < self.size)).all(), "counts")
         thetas = stored_array(state, "thetas", np.int64, len(counts))
         hashes = stored_array(state, "hashes", np.int64, counts.sum())
-        starts = starts_of(counts)
-        rises = np.diff(hashes, prepend=-1) > 0
-        rises[starts[counts > 0]] = True
-        is_in_range = (thetas > 0).all() and ((hashes >= 0) & (hashes < np.repeat(thetas, counts))).all()
+        starts, holds = starts_of(counts), counts > 0
+        firsts, lasts = starts[holds], (starts + counts - 1)[holds]
+        rises = hashes[1:] > hashes[:-1]
+        rises[lasts[:-1]] = True
+        is_in_range = (thetas > 0).all() and (hashes[firsts] >= 0).all() and (hashes[lasts] < thetas[holds]).all()
         require_sound(is_in_range and rises.all(), "hashes")
         self._held = SmallestHashes(self.size, Runs(hashes, starts, counts, thetas))
 

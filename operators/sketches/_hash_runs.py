@@ -38,10 +38,44 @@ def packed(runs: Runs) -> Runs:
     return Runs(hashes, starts, runs.counts, runs.thetas)
 
 
+def below(runs: Runs, thetas: Ints) -> Runs:
+    """The same sketches with these thetas, which are no higher than their own."""
+    counts, each = np.empty(len(thetas), np.int64), np.arange(len(thetas))
+    _measure(runs, each, runs.starts, thetas, counts, np.zeros(len(thetas), np.int64))
+    return packed(Runs(runs.hashes, runs.starts, counts, thetas))
+
+
 def union(parts: Sequence[tuple[Runs, Ints]], sketch_count: int, size: int) -> Runs:
     """The union of the runs that go to each target, cut off at its `size`-th smallest hash.
 
-    Of 60 full panes, only the first sixtieth of each may matter. So the range of hashes is taken in slices from the
+    A part that gives most of the hashes, as the middle of a sliding window does, is not sorted again.
+    """
+    densities = [float((runs.counts / runs.thetas).sum()) for runs, _ in parts]
+    if 2 * max(densities, default=0) <= sum(densities):
+        return _union_by_slices(parts, sketch_count, size)
+    chief = densities.index(max(densities))
+    runs, targets = parts[chief]
+    targets_met, firsts = np.unique(targets[: len(runs.counts)], return_index=True)
+    starts, counts, left = np.zeros(sketch_count, np.int64), np.zeros(sketch_count, np.int64), runs.counts.copy()
+    starts[targets_met], counts[targets_met], left[firsts] = runs.starts[firsts], runs.counts[firsts], 0
+    # Its emptied runs stay among the rest, where their thetas still count.
+    others = [*parts[:chief], (runs._replace(counts=left), targets), *parts[chief + 1 :]]
+    rest = _union_by_slices(others, sketch_count, size)
+    return union_of_two(Runs(runs.hashes, starts, counts, rest.thetas), rest, size)
+
+
+def union_of_two(first: Runs, second: Runs, size: int) -> Runs:
+    """Sketch by sketch, below the thetas of the second."""
+    room, sketch_count = np.minimum(first.counts + second.counts, size).sum(), len(first.counts)
+    starts, counts = np.empty(sketch_count, np.int64), np.empty(sketch_count, np.int64)
+    result = Runs(np.empty(room, np.int64), starts, counts, second.thetas.copy())
+    used = _merge_all(first, second, size, result)
+    # Repeats leave room unused. A little is not worth a copy.
+    return packed(result) if 8 * used < 7 * room else result
+
+
+def _union_by_slices(parts: Sequence[tuple[Runs, Ints]], sketch_count: int, size: int) -> Runs:
+    """Of 60 full panes, only the first sixtieth of each may matter. So the range of hashes is taken in slices from the
     bottom, each as wide as the density seen so far calls for, until every target is full or has run out.
     """
     thetas, totals = np.full(sketch_count, EMPTY), np.zeros(sketch_count, np.int64)
@@ -125,3 +159,35 @@ def _append(hashes: Ints, starts: Ints, counts: Ints, size: int, result: Runs) -
         result.counts[target] += taken
         if taken < counts[target]:
             result.thetas[target] = hashes[start + taken]
+
+
+@kernel
+def _merge_all(first: Runs, second: Runs, size: int, result: Runs) -> int:
+    """Returns the number of hashes kept in all."""
+    written = 0
+    for sketch in range(len(first.counts)):
+        one = first.hashes[first.starts[sketch] : first.starts[sketch] + first.counts[sketch]]
+        other = second.hashes[second.starts[sketch] : second.starts[sketch] + second.counts[sketch]]
+        count = _merge(one[: _count_below(one, result.thetas[sketch])], other, result.hashes[written : written + size])
+        if count == size:
+            count -= 1
+            result.thetas[sketch] = result.hashes[written + count]
+        result.starts[sketch], result.counts[sketch] = written, count
+        written += count
+    return written
+
+
+@inline
+def _merge(first: Ints, second: Ints, merged: Ints) -> int:
+    """The union of two sorted sets, as far as it fits."""
+    left = right = count = 0
+    while left < len(first) and right < len(second) and count < len(merged):
+        one, other = first[np.uint64(left)], second[np.uint64(right)]
+        merged[np.uint64(count)] = min(one, other)
+        left += one <= other
+        right += other <= one
+        count += 1
+    rest = first[left:] if left < len(first) else second[right:]
+    taken = min(len(rest), len(merged) - count)
+    copy(rest[:taken], merged[count:])
+    return count + taken

@@ -51,6 +51,11 @@ class MisraGriesBank(Bank):
         bank._held = self._held.merged([(part._held, targets) for part, targets in parts], group_count)
         return bank
 
+    def merged_for_report(self, parts: Sequence[tuple[Self, Slots]], group_count: int) -> Self:
+        bank = self.empty()
+        bank._held = self._held.merged_for_listing([(part._held, to) for part, to in parts], group_count, self.top)
+        return bank
+
     def report(self, group_count: int, confidence: float) -> Report:
         return self.report_top(group_count, self.top)
 

@@ -1,20 +1,21 @@
 """FM+ while it takes rows: the sorted runs, and a log of the hashes under theta that have come since.
 
-When the log is about as long as the runs, it is sorted and merged into them, which lowers the thetas. Hash tables cost
-several times as much for each new key, in cache misses and mispredicted branches.
+When the log is as long as full runs, or several times as long as short ones, it is sorted and merged into them, which
+lowers the thetas. Hash tables cost several times as much for each new key, in cache misses and mispredicted branches.
 """
 
 import numpy as np
 
 from operators._arrays import Hashes, Ints, Slots, grown
-from operators._kernel import inline, kernel
-from operators.sketches._blocks import EMPTY, copy
-from operators.sketches._hash_runs import Runs, packed, starts_of
+from operators._kernel import kernel
+from operators.sketches._blocks import EMPTY
+from operators.sketches._hash_runs import Runs, starts_of, union_of_two
 from operators.sketches._hash_sort import sort_distinct
 
 LOG_ROW_BYTES = 12
 SPARE_ROWS = 96
-"""What the log may hold for each sketch beyond the length of the runs, so that small ones are not merged too often."""
+"""What the log may hold for each sketch in any case, so that small ones are not merged too often."""
+_LOG_GROWTH = 4
 
 
 class SmallestHashes:
@@ -35,7 +36,8 @@ class SmallestHashes:
         new_sketches, new_hashes = np.empty(len(hashes), np.int32), np.empty(len(hashes), np.int64)
         count = _sift(sketches, hashes, self._runs.thetas, new_sketches, new_hashes)
         start, end = self._logged, self._logged + count
-        limit = len(self._runs.hashes) + SPARE_ROWS * len(self._runs.counts)
+        sketch_count = len(self._runs.counts)
+        limit = min(_LOG_GROWTH * len(self._runs.hashes), self._size * sketch_count) + SPARE_ROWS * sketch_count
         if end > limit:
             self._absorb((new_sketches[:count], new_hashes[:count]))
             return
@@ -67,12 +69,8 @@ class SmallestHashes:
         ends = starts.copy()
         for sketches, hashes in logs:
             _scatter(sketches, hashes, ends, fresh)
-        counts = sort_distinct(fresh, starts, counts)
-        room = np.minimum(self._runs.counts + counts, self._size).sum()
-        result = Runs(np.empty(room, np.int64), starts, counts, self._runs.thetas.copy())
-        used = _merge_all(self._runs, fresh, self._size, result)
-        # Repeats leave room unused. A little is not worth a copy.
-        self._restart(packed(result) if 8 * used < 7 * room else result)
+        new = Runs(fresh, starts, sort_distinct(fresh, starts, counts), self._runs.thetas)
+        self._restart(union_of_two(self._runs, new, self._size))
 
 
 @kernel
@@ -101,35 +99,3 @@ def _scatter(sketches: Slots, hashes: Ints, ends: Ints, scattered: Ints) -> None
         at = ends[sketch]
         ends[sketch] = at + 1
         scattered[np.uint64(at)] = hashes[row]
-
-
-@kernel
-def _merge_all(old: Runs, fresh: Ints, size: int, result: Runs) -> int:
-    """The result's starts and counts come in as those of the fresh hashes. Returns the number of hashes kept in all."""
-    written = 0
-    for sketch in range(len(old.counts)):
-        held = old.hashes[old.starts[sketch] : old.starts[sketch] + old.counts[sketch]]
-        new = fresh[result.starts[sketch] : result.starts[sketch] + result.counts[sketch]]
-        count = _merge(held, new, result.hashes[written : written + size])
-        if count == size:
-            count -= 1
-            result.thetas[sketch] = result.hashes[written + count]
-        result.starts[sketch], result.counts[sketch] = written, count
-        written += count
-    return written
-
-
-@inline
-def _merge(first: Ints, second: Ints, merged: Ints) -> int:
-    """The union of two sorted sets, as far as it fits."""
-    left = right = count = 0
-    while left < len(first) and right < len(second) and count < len(merged):
-        one, other = first[np.uint64(left)], second[np.uint64(right)]
-        merged[np.uint64(count)] = min(one, other)
-        left += one <= other
-        right += other <= one
-        count += 1
-    rest = first[left:] if left < len(first) else second[right:]
-    taken = min(len(rest), len(merged) - count)
-    copy(rest[:taken], merged[count:])
-    return count + taken

@@ -47,7 +47,7 @@ Name = ReportName | PaneName
 class Chunk(NamedTuple):
     version: int
     total: int
-    part: bytes
+    part: memoryview
 
 
 def parse_key(key: bytes | None) -> tuple[Name, int] | None:
@@ -67,11 +67,11 @@ def parse_value(value: bytes) -> Chunk:
     if len(value) < _HEAD.size:
         raise DamagedError("a chunk is cut off")
     version, total = _HEAD.unpack_from(value)
-    return Chunk(version, total, value[_HEAD.size :])
+    return Chunk(version, total, memoryview(value)[_HEAD.size :])
 
 
 def chunks_of(name: Name, version: int, state: State, shelf: int, chunk_bytes: int) -> list[Message]:
-    packed = pack(MAGIC, VERSION, state)
+    packed = memoryview(pack(MAGIC, VERSION, state))
     starts = range(0, len(packed), chunk_bytes)
     head = _HEAD.pack(version, len(starts))
     return [
@@ -90,7 +90,8 @@ def is_whole(chunks: Mapping[int, Chunk], version: int) -> bool:
 
 
 def opened(chunks: Mapping[int, Chunk]) -> State:
-    return unpack(MAGIC, VERSION, b"".join(chunks[at].part for at in range(chunks[0].total)))
+    """Its arrays are read-only. A bank copies those that it keeps."""
+    return unpack(MAGIC, VERSION, b"".join(chunks[at].part for at in range(chunks[0].total)), copy=False)
 
 
 class Listing(NamedTuple):

@@ -105,7 +105,7 @@ class Daemon:
             front.count_on_from(earlier_fronts.get(front.name, front))
         solo, saved = self._solo, None
         if solo and solo.has_state:
-            saved = await anyio.to_thread.run_sync(lambda: unpacked(solo.packed()))
+            saved = await anyio.to_thread.run_sync(lambda: unpacked(b"".join(solo.packed())))
         self.status.problems.reset()
         session = await self._session(prepared, saved)
         self.status.config, self.status.reloaded_well = prepared.config, True

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from operators._packing import State
+from operators._packing import Pieces, State
 from operators._time import NO_TIME, SECOND
 from streamer._config.config import Config
 from streamer._daemon import store
@@ -27,7 +27,7 @@ _PANES_AHEAD = 3
 
 
 class Checkpoint(NamedTuple):
-    data: bytes
+    pieces: Pieces
     offsets: Mapping[Partition, int]
     closes: int
 
@@ -138,12 +138,12 @@ class Solo:
         started, checkpoint = self._clock(), None
         if self._mark != self._saved_mark:
             offsets = {partition: position.offset for partition, position in self._reading.positions.items()}
-            checkpoint = Checkpoint(self.packed() if self._config.state else b"", offsets, self.board.closes)
+            checkpoint = Checkpoint(self.packed() if self._config.state else [], offsets, self.board.closes)
         self._saved_mark, self._saved_placings = self._mark, self._reading.placings
         self._saves.done(started, self._clock())
         return checkpoint
 
-    def packed(self) -> bytes:
+    def packed(self) -> Pieces:
         """Sketches, watermarks, windows and offsets, as they stand between two events."""
         return store.packed({"reading": self._reading.dump(), "board": self.board.dump()})
 

@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from operators._packing import DamagedError, NewerVersionError, State, pack, unpack
+from operators._packing import DamagedError, NewerVersionError, Pieces, State, pack_in_pieces, unpack
 from streamer._errors import RunError
 
 log = logging.getLogger(__name__)
@@ -17,8 +17,8 @@ _NAME = re.compile(r"checkpoint-([0-9]{10})(\.damaged)?")
 _KEPT = 2
 
 
-def packed(state: State) -> bytes:
-    return pack(MAGIC, VERSION, state)
+def packed(state: State) -> Pieces:
+    return pack_in_pieces(MAGIC, VERSION, state)
 
 
 def unpacked(checkpoint: bytes) -> State:
@@ -73,14 +73,14 @@ class Store:
             log.error("no checkpoint in %s is whole. Rereading the log to fill the windows", self.folder)
         return None
 
-    def save(self, checkpoint: bytes) -> None:
+    def save(self, checkpoint: Pieces) -> None:
         """Durable when it returns. If it raises OSError, the earlier checkpoints are as they were."""
         files = self._files()
         number = int(files[-1].stem.removeprefix("checkpoint-")) + 1 if files else 1
         draft = self.folder / "draft"
         try:
             with draft.open("wb") as file:
-                file.write(checkpoint)
+                file.writelines(checkpoint)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.folder / f"checkpoint-{number:010}")

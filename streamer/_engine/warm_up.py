@@ -1,5 +1,7 @@
 """Compile or load the kernels that a config needs, by running made-up records through scratch parts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from operators._fields import Field
@@ -8,6 +10,8 @@ from operators._stages.stage import Rows
 from operators._texts import Texts
 from operators._time import NO_TIME
 from operators._windows.feed import Feed
+from operators._windows.folds import MergingFold
+from operators._windows.metric import Sketched
 from streamer._config.config import Config
 from streamer._decode.elements import ElementReader
 from streamer._decode.json_format import JsonDecoder
@@ -24,6 +28,7 @@ def warm_up(config: Config) -> None:
     import pyarrow as pa
 
     keys = Texts.from_arrow(pa.array(np.arange(_ROWS)))
+    skewed = keys.take((_ROWS - 1) // np.arange(1, _ROWS + 1))
     groups = keys.take(np.arange(_ROWS) % 2)
     for pipeline in Engine(fronts_of(config)).pipelines:
         options, intake = pipeline.options, pipeline.front.intake
@@ -44,16 +49,26 @@ def warm_up(config: Config) -> None:
             rows = link(rows)
         pipeline.watermarks.add(Partition("", 0), 0)
         pipeline.watermarks.observe(Partition("", 0), np.arange(1), np.zeros(1, np.int64), 0)
-        for plan, metric in pipeline.sketched.items():
-            columns = dict.fromkeys(plan.options.reads(), keys) | dict.fromkeys(plan.options.by.values(), groups)
-            if plan.options.where:
-                plan.options.where.holds(columns)
-                metric.options = plan.options.model_copy(update={"where": None})
-            for pane in range(2):
-                times = np.full(_ROWS, metric.grid.start(pane))
-                metric.add(Feed(columns, times, np.full(_ROWS, NO_TIME), "", np.arange(_ROWS)))
+        for metric in pipeline.sketched.values():
+            _fill(metric, [keys, keys, skewed], groups)
         for last in range(2):
             for windows in pipeline.metrics.values():
                 windows.window(last)
             for windows in pipeline.metrics.values():
                 windows.close(last)
+
+
+def _fill(metric: Sketched, keys_by_pane: Sequence[Texts], groups: Texts) -> None:
+    options, where = metric.options, metric.options.where
+    metric.options = options.model_copy(update={"where": None})
+    for pane, keys in enumerate(keys_by_pane):
+        columns = dict.fromkeys(options.reads(), keys) | dict.fromkeys(options.by.values(), groups)
+        if where:
+            where.holds(columns)
+        times = np.full(_ROWS, metric.grid.start(pane))
+        metric.add(Feed(columns, times, np.full(_ROWS, NO_TIME), "", np.arange(_ROWS)))
+    if isinstance(metric.fold, MergingFold):
+        # Merges take other ways for one part than for several, and for skewed keys than for even ones.
+        for pane, bank in metric.fold.banks.items():
+            slots = np.arange(len(metric.seating.rosters[pane].ids), dtype=np.int32)
+            bank.merged_for_report([(bank, slots)] * 2, len(slots))

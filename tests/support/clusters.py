@@ -38,14 +38,25 @@ class HandCluster:
 
     def read(self, *events_of_each):
         for partition, events in zip(INPUTS, events_of_each, strict=True):
-            if shard := self.member.worker.shards.get(partition):
-                offset = shard.reading.positions[partition].offset
-                self.member.apply(Fetched([chunk_of(partition, offset, events)], self.now))
-            publication = self.member.worker.publish(partition, 1 << 19, even_if_early=True)
-            for key, value, *_ in publication.messages if publication else ():
-                self.member.ledger.take(key, value)
-                self.topic = {other: kept for other, kept in (self.topic | {key: value}).items() if kept is not None}
+            self._take(partition, events)
+            self.publish(partition)
         self.member.advance()
+
+    def take(self, *events_of_each):
+        """Without publishing."""
+        for partition, events in zip(INPUTS, events_of_each, strict=True):
+            self._take(partition, events)
+
+    def _take(self, partition, events):
+        if shard := self.member.worker.shards.get(partition):
+            offset = shard.reading.positions[partition].offset
+            self.member.apply(Fetched([chunk_of(partition, offset, events)], self.now))
+
+    def publish(self, partition):
+        publication = self.member.worker.publish(partition, 1 << 19, even_if_early=True)
+        for key, value, *_ in publication.messages if publication else ():
+            self.member.ledger.take(key, value)
+            self.topic = {other: kept for other, kept in (self.topic | {key: value}).items() if kept is not None}
 
     def rows(self):
         shown = self.member.board.shown.items()

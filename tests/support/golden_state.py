@@ -94,7 +94,7 @@ def read_state_topic():
 
 if __name__ == "__main__":
     if not CHECKPOINT.exists():
-        CHECKPOINT.write_bytes(read_half(new_solo(), 0).packed())
+        CHECKPOINT.write_bytes(b"".join(read_half(new_solo(), 0).packed()))
     if not STATE_TOPIC.exists():
         cluster = HandCluster(BLOCK)
         cluster.read(*halves(0))

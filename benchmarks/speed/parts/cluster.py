@@ -126,14 +126,13 @@ def tables(results: Results) -> dict[str, str]:
             ratio(results, "traffic_x4", "traffic_x1", "written_bytes"),
             Target("≤", _FLAT),
         ),
-        ("Bytes of a sealed pane", spread(results, "traffic_x1", "pane_bytes"), None),
-        ("The same, with four times the records", spread(results, "traffic_x4", "pane_bytes"), None),
-        (
-            "Panes that a merger reads and merges per CPU-second",
-            spread(results, "one_merger", "merges_per_cpu_second"),
-            None,
-        ),
     ]
+    for title, key in (
+        ("Bytes of a sealed pane, with three partitions to a worker", "pane_bytes"),
+        ("Panes that a merger reads and merges per CPU-second", "merges_per_cpu_second"),
+    ):
+        lines.append((title, spread(results, "one_merger", key), None))
+        lines.append((f"The same, at {_WORKERS} times the rate", spread(results, "one_merger_dense", key), None))
     state = [[title, *judged(value, target)] for title, value, target in lines if value]
     head = ["Fleet", "Records per CPU-second", "Peak MB in all", "Times one instance's CPU a record", "Target", "Met"]
     return {

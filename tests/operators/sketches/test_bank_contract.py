@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from operators._packing import pack, unpack
+from operators._packing import pack, pack_in_pieces, unpack
 from operators._texts import Texts
 from tests.support.sketch_case import all_cases
 
@@ -93,8 +93,34 @@ def test_a_merge_follows_the_group_maps_and_leaves_its_parts_alone(case, shrunk)
 
 
 @over(lambda case: case.merges)
+def test_a_merge_for_a_report_holds_its_bounds_and_can_be_passed_on(case):
+    panes, same = (
+        [rows(seed, count) for seed, count in enumerate([9000, 30, 0, 700])],
+        np.arange(GROUPS, dtype=np.int32),
+    )
+    parts = [(fed(case.empty_bank(), *pane), same) for pane in panes]
+    merged = case.empty_bank().merged_for_report(parts, GROUPS)
+    assert_bounds_hold(case, merged, *map(np.concatenate, zip(*panes, strict=True)))
+    assert table(merged.merged_for_report([(merged, same)], GROUPS)) == table(merged)
+    if case.lossless:
+        assert table(merged) == table(merged.merged(parts, GROUPS))
+
+
+@over(lambda case: case.merges)
+def test_trimming_the_parts_does_not_change_their_merge_even_after_more_rows(case):
+    maps = [np.random.default_rng(seed).integers(6, size=GROUPS).astype(np.int32) for seed in range(3)]
+    trimmed, whole = ([(fed(case.empty_bank(), *rows(seed)), to) for seed, to in enumerate(maps)] for _ in range(2))
+    case.empty_bank().trim(trimmed, 6)
+    for seed in (10, 11):
+        assert table(case.empty_bank().merged(trimmed, 6), 6) == table(case.empty_bank().merged(whole, 6), 6)
+        for parts in (trimmed, whole):
+            fed(parts[0][0], *rows(seed))
+
+
+@over(lambda case: case.merges)
 def test_a_merge_of_nothing_is_empty(case):
     assert table(case.empty_bank().merged([], 3)) == table(case.empty_bank())
+    assert table(case.empty_bank().merged_for_report([], 3)) == table(case.empty_bank())
 
 
 @over(lambda case: case.merges)
@@ -117,6 +143,19 @@ def test_a_loaded_bank_goes_on_as_the_dumped_one(case, count):
 
 
 @over()
+@pytest.mark.parametrize("shrunk", [False, True])
+def test_packed_pieces_stay_as_they_are_while_the_bank_goes_on(case, shrunk):
+    bank = fed(case.empty_bank(), *rows(3, 2000))
+    if shrunk:
+        bank.shrink()
+    pieces = pack_in_pieces(b"TEST", 1, bank.dump())
+    before = b"".join(pieces)
+    for seed in range(4):
+        table(fed(bank, *rows(seed, 10**seed)))
+    assert b"".join(pieces) == before
+
+
+@over()
 def test_reporting_dumping_and_merging_change_no_later_answer(case):
     asked, left_alone = case.empty_bank(), case.empty_bank()
     for seed in range(6):
@@ -126,6 +165,8 @@ def test_reporting_dumping_and_merging_change_no_later_answer(case):
         asked.dump()
         if case.merges:
             asked.merged([(asked, np.zeros(GROUPS, np.int32))], 1)
+            same = [(asked, np.arange(GROUPS, dtype=np.int32))]
+            assert table(asked.merged_for_report(same, GROUPS)) == table(asked.merged(same, GROUPS))
     assert table(asked) == table(left_alone)
 
 

@@ -117,6 +117,7 @@ def test_a_map_that_leads_nowhere_is_refused(targets):
 )
 def test_state_that_no_counters_wrote_is_refused(name, value):
     state = fed(Counters(4), *rows(0)).dump()
+    state[name] = state[name].astype(np.int64 if name in ("used", "hashes") else np.float64)
     state[name][0] = value
     with pytest.raises(DamagedError):
         Counters(4).load(state)

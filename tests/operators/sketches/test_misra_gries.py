@@ -115,7 +115,7 @@ def test_saved_state_loads_into_a_bank_with_another_top():
 def test_damaged_texts_are_refused(name, values):
     state = fed_bank(["é", "a"], 4, 4).dump()
     with pytest.raises(DamagedError, match="texts"):
-        MisraGriesBank(4, 4, 9001).load(state | {name: np.array(values, state[name].dtype)})
+        MisraGriesBank(4, 4, 9001).load(state | {name: np.array(values, np.uint8 if name == "texts" else np.int64)})
 
 
 @pytest.mark.parametrize("number", [0, 2.5, True, 2**63])
@@ -124,3 +124,9 @@ def test_a_size_or_a_top_out_of_range_is_refused(number):
         HeavyHitters(number)
     with pytest.raises(ValueError, match="top must be"):
         HeavyHitters().estimate(top=number)
+
+
+@pytest.mark.parametrize("weight", [1, 255, 256, 2**16, 2**32 - 1, 2**32, 2**60, 0.5, 300.25])
+def test_a_count_is_stored_exactly_whatever_its_size(weight):
+    sketch = fed(["a", "b" * 300], weights=[weight, 1])
+    assert HeavyHitters.from_bytes(sketch.to_bytes()).estimate()["a"] == Estimate(weight, weight, weight)

@@ -4,7 +4,7 @@ import pytest
 
 from operators._packing import pack
 from streamer._cluster import documents
-from tests.support.clusters import HandCluster
+from tests.support.clusters import INPUTS, HandCluster
 from tests.support.daemon import minute
 from tests.support.engines import Played, pipeline
 
@@ -56,6 +56,51 @@ def test_moments_and_entropy_merge_by_default(metric):
     cluster = HandCluster(block)
     cluster.read(*halves)
     assert cluster.rows()[-1]["estimate"] == pytest.approx(Played(block, *halves).estimates()[0])
+
+
+USERS = pipeline({"n": {"type": "distinct", "field": "k", "by": ["g"], "error": 0.1}})
+
+
+def visits(number, first_user):
+    return [event for user in range(first_user, first_user + 1000) for event in minute(number, 1, k=user, g=user % 2)]
+
+
+def pane_bytes(cluster):
+    return sum(len(value) for key, value in cluster.topic.items() if key.startswith(b'["pane"'))
+
+
+def test_a_worker_stores_no_more_of_its_partitions_distinct_counts_than_their_merge_needs():
+    apart, together = HandCluster(USERS), HandCluster(USERS)
+    apart.read(visits(0, 0), visits(5, 1000))
+    together.take(visits(0, 0), visits(0, 1000))
+    together.read([], [])
+    assert pane_bytes(together) < 0.6 * pane_bytes(apart)
+
+
+def test_a_crash_between_the_publications_of_two_trimmed_panes_changes_no_estimate():
+    halves = [visits(0, 0) + minute(1), visits(0, 1000) + minute(1)]
+    crashed = HandCluster(USERS)
+    crashed.take(*halves)
+    crashed.publish(INPUTS[0])
+    successor = HandCluster(USERS, crashed.topic)
+    successor.read([], halves[1])
+    alone = Played(USERS, *halves).rows
+    assert [row["lower"] < row["estimate"] for row in alone] == [True, True]
+    assert successor.rows() == alone
+
+
+def test_a_running_window_does_not_lose_precision_to_rows_that_are_not_published_yet():
+    block = pipeline({"n": {"type": "distinct", "field": "k", "error": 0.05, "emit": "running"}})
+    cluster = HandCluster(block)
+    cluster.read([], [])
+    cluster.take(visits(0, 0), visits(0, 1000))
+    cluster.publish(INPUTS[0])
+    ((name, listing),) = [
+        (documents.PaneName(INPUTS[0], fingerprint, pane), listing)
+        for fingerprint, holdings in cluster.member.ledger.reports[INPUTS[0]].metrics.items()
+        for pane, listing in holdings.panes.items()
+    ]
+    assert cluster.member.ledger.pane(name, listing)["bank"]["counts"].tolist() == [1000]
 
 
 def test_a_pane_that_is_missing_from_the_topic_makes_its_window_incomplete():

@@ -44,7 +44,7 @@ def rows_after(fetches, partitions, restart_every=None):
         engine.process(partition, records, NOW)
         rows += [row for closed in engine.close(empty_too=False) for row in rows_of(*closed)]
         if restart_every and count % restart_every == 0:
-            saved, engine = unpacked(packed(engine.dump())), Engine(FRONTS)
+            saved, engine = unpacked(b"".join(packed(engine.dump()))), Engine(FRONTS)
             assert engine.load(saved, partitions, NOW) == []
     for partition in partitions:
         engine.pipelines[0].watermarks.finish(partition)

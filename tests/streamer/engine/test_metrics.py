@@ -142,6 +142,30 @@ def test_a_group_is_exported_whole_or_not_at_all(seed, span, max_groups, batch):
         assert len(set(window.groups) - {None}) <= max_groups
 
 
+@pytest.mark.parametrize("span", [8, 9, 11, 23, 60])
+def test_a_long_sliding_window_holds_each_of_its_panes_once(span):
+    chance = random.Random(span)
+    seconds = [second for second in range(150) if chance.random() < 0.8 and not 70 < second < 95]
+    events = [
+        {"ts": T0 + 1000 * second, "g": chance.choice("aaab"), "k": int(chance.paretovariate(0.4)) % 1000}
+        for second in seconds
+        for _ in range(60)
+    ]
+    keyed = {"field": "k", "by": ["g"]}
+    metrics = {"n": {"type": "distinct", **keyed}, "top": {"type": "heavy_hitters", "top": 2, **keyed}}
+    played = Played(pipeline(metrics, window={"size": f"{span}s", "slide": "1s"}), events, batch=500)
+    found = {}
+    for plan, window in played.windows:
+        for row in window.rows():
+            found.setdefault((plan.key, window.end, row.group), []).append((row.item, row.lower, row.upper))
+    truth = {}
+    for (end, group), counts in model.tallies(events, 1000 * span, 1000, **keyed).items():
+        ranked = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
+        truth["n", end, group] = [(None, len(counts), len(counts))]
+        truth["top", end, group] = [(key, count, count) for key, count in ranked[:2]]
+    assert found == truth
+
+
 def test_a_flood_of_new_groups_takes_no_seat_from_a_steady_one():
     events = [
         {"ts": T0 + 1000 * second, "g": group}
