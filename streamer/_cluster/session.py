@@ -149,7 +149,7 @@ class ClusterSession(Session):
             self._kafka,
             transactional_id=name,
             transaction_timeout_ms=_TRANSACTION_SECONDS * SECOND,
-            max_batch_size=min(self._chunk_bytes, 1 << 16),
+            max_batch_size=self._chunk_bytes,  # So a publication takes few requests.
         )
         async with running(client):
             with anyio.fail_after(_TRANSACTION_SECONDS):

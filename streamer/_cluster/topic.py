@@ -27,7 +27,7 @@ SETTINGS = {
     "delete.retention.ms": 10 * MINUTE,
     "unclean.leader.election.enable": "false",
 }
-_MOST_CHUNK_BYTES = MEBIBYTE // 2
+_MOST_CHUNK_BYTES = 1_000_000
 _ENVELOPE_BYTES = 1024
 _TOPIC_RESOURCE = 2
 _PASSING = (0, errors.TopicAlreadyExistsError.errno, errors.NotControllerError.errno, errors.RequestTimedOutError.errno)

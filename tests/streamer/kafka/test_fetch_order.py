@@ -1,4 +1,4 @@
-"""A played broker whose answers hold one partition's records at most: those of the first in the request that has any."""
+"""A played broker whose answers hold only the records of the first partition in the request that has any."""
 
 from collections import Counter
 from types import SimpleNamespace
