@@ -116,8 +116,8 @@ def wait_for_window(daemon: Daemon, end: int, pipeline: str = "web", pause: floa
     wait(daemon, lambda: progress_of(daemon, pipeline).closed >= end, pause)
 
 
-def watch(read: Callable[[], Progress], workload: Workload, stretch: Stretch) -> Iterator[Progress]:
-    """Scrapes cost the daemon CPU, so they are rare but for just before a mark."""
+def watch(read: Callable[[], Progress], workload: Workload, stretch: Stretch, scraped: int = 1) -> Iterator[Progress]:
+    """Scrapes cost CPU, so they are rare but for just before a mark. A reading of `scraped` daemons is as much rarer."""
     last, then = Progress(0, 0), time.monotonic()
     moved = then
     while then - moved < _STALLED:
@@ -131,7 +131,7 @@ def watch(read: Callable[[], Progress], workload: Workload, stretch: Stretch) ->
         else:
             pause = 2 * (now - then)
         last, then = progress, now
-        time.sleep(min(max(pause, _FASTEST_POLL), _SLOWEST_POLL))
+        time.sleep(min(max(pause, _FASTEST_POLL), scraped * _SLOWEST_POLL))
     raise RunError(f"stalled at {last.records:,} of {workload.records:,} records, with windows up to {last.closed}")
 
 

@@ -16,7 +16,8 @@ from benchmarks.speed.tables import MEGABYTE, Target, cell, judged, markdown, ra
 from benchmarks.speed.workload import MINUTE, OPENING_END, Workload
 from tests.support.traffic import new_name, read_topic
 
-WINDOWS = 5
+WINDOWS = 10
+"""Enough that the opening window, whose panes are paid for and whose records are not counted, weighs little."""
 _PARTITIONS, _WORKERS = 12, 4
 _FLEETS = {
     "single": ("One instance, no cluster", []),
@@ -28,6 +29,7 @@ _DENSITIES = {"": 1, "_dense": _WORKERS}
 """A pane costs the same however many records it holds. In a dense run each worker reads what one instance does."""
 CHOICES = [*(name + suffix for suffix in _DENSITIES for name in _FLEETS), *_TRAFFIC]
 
+_COST = Target("≤", 1.3)
 _FLAT = 1.5
 """Traffic that followed the records would give 4."""
 _ATTEMPTS = 3
@@ -77,7 +79,8 @@ def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
                 return Progress(sum(one.records for _, one in each), closed)
 
             pids = [member.process.pid for _, member in fleet]
-            figures = measuring.measure(pids, daemon.watch(progress, workload, stretch), stretch, bench.profiler)
+            marks = daemon.watch(progress, workload, stretch, len(fleet))
+            figures = measuring.measure(pids, marks, stretch, bench.profiler)
             errors = [daemon.check(member, job, stretch.end) for role, member in fleet if role != "worker"]
             shares = [daemon.progress_of(member).records for role, member in fleet if role != "merger"]
             if any(daemon.has_compiled(member) for _, member in fleet):
@@ -92,6 +95,7 @@ def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
             bench.kafka.delete_topic(state_topic)
     if roles[-1] == "merger":
         panes = workload.partitions * workload.windows
+        figures["per_worker_cpu_second"] = round(figures["records"] / sum(figures["cpu_seconds_of_each"][:-1]))
         figures["merges_per_cpu_second"] = round(panes / figures["cpu_seconds_of_each"][-1], 1)
     return figures
 
@@ -119,7 +123,12 @@ def tables(results: Results) -> dict[str, str]:
             title += f", {times} times the rate" if suffix else ""
             cost = ratio(results, f"single{suffix}", name, "per_cpu_second") if roles else None
             figures = [cell(results, name, "per_cpu_second"), cell(results, name, "peak_bytes", MEGABYTE)]
-            fleets.append([title, *figures, *judged(cost, Target("≤", 1.3) if roles else None)])
+            fleets.append([title, *figures, *judged(cost, _COST if roles else None)])
+            if own := spread(results, name, "per_worker_cpu_second"):
+                single = spread(results, f"single{suffix}", "per_cpu_second")
+                fleets.append(
+                    ["Of these, the workers", own.spelled(), "–", *judged(single and single.over(own), _COST)]
+                )
     lines = [
         (
             "Bytes written with four times the records, over those with one",
