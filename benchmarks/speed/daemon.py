@@ -117,7 +117,7 @@ def wait_for_window(daemon: Daemon, end: int, pipeline: str = "web", pause: floa
 
 
 def watch(read: Callable[[], Progress], workload: Workload, stretch: Stretch, scraped: int = 1) -> Iterator[Progress]:
-    """Scrapes cost CPU, so they are rare but for just before a mark. A reading of `scraped` daemons is as much rarer."""
+    """Scrapes cost CPU, so they are rare but for just before a mark. Each reading takes `scraped` of them."""
     last, then = Progress(0, 0), time.monotonic()
     moved = then
     while then - moved < _STALLED:

@@ -21,6 +21,8 @@ from streamer._records import Partition
 
 log = logging.getLogger(__name__)
 
+_PANES_AT_ONCE = 3
+
 
 class Publication(NamedTuple):
     """To be written in one transaction. If that fails, or may have, the shard must be dropped and restored."""
@@ -55,6 +57,7 @@ class Shard:
         """That of the partition's latest report in the state topic, whoever wrote it."""
         self._offset = 0
         """Up to which the topic's panes cover the partition."""
+        self._seals_again_soon = False
 
     def _make(self, plan: Plan, left_out: LeftOut) -> Paned:
         metric = self.metrics[plan] = Paned(plan.options, plan.window, OPEN_PANES, left_out)
@@ -94,20 +97,36 @@ class Shard:
         self._known = known
 
     def seal(self) -> None:
+        before = self._newly_sealed
         for pipeline in self.engine.pipelines:
             watermark = pipeline.watermarks.current
             for plan in pipeline.sketched:
                 self.metrics[plan].seal(watermark)
+        if self._newly_sealed > before and (position := self.reading.positions.get(self.partition)):
+            offsets_a_pane = (position.offset - self._offset) // self._newly_sealed
+            self._seals_again_soon = self.reading.lags.get(self.partition, 0) > offsets_a_pane
 
     @property
     def is_caught_up(self) -> bool:
         return self.reading.lags.get(self.partition) == 0
 
     def _marks(self) -> tuple[object, object]:
-        """What others wait for, and what can wait for the interval."""
+        """What others wait for, besides sealed panes, and all the rest."""
         idle = [pipeline.watermarks.partitions[self.partition].idle for pipeline in self.engine.pipelines]
-        awaited = ([metric.closed for metric in self.metrics.values()], idle, self.reading.placings, self._known)
-        return awaited, (self.reading.positions.get(self.partition), self.is_caught_up)
+        closed = [metric.closed for metric in self.metrics.values()]
+        awaited = (idle, self.reading.placings, self._known)
+        return awaited, (closed, self.reading.positions.get(self.partition), self.is_caught_up)
+
+    @property
+    def _newly_sealed(self) -> int:
+        """The most panes that a metric has sealed since the last publication."""
+        counts = (metric.closed - self.holdings[plan.fingerprint].closed for plan, metric in self.metrics.items())
+        return max(counts, default=0)
+
+    @property
+    def _has_panes_to_give(self) -> bool:
+        """A backlog seals one pane after another. A few go together, for each publication repeats the open ones."""
+        return self._newly_sealed >= (_PANES_AT_ONCE if self._seals_again_soon and not self.is_caught_up else 1)
 
     @property
     def has_news(self) -> bool:
@@ -116,7 +135,9 @@ class Shard:
         return self.partition in self.reading.positions and (may_be_stale or self._marks() != self._published)
 
     def is_due(self, now: int) -> bool:
-        return self.has_news and self._cadence.is_due(now, urgent=self._marks()[0] != self._published[0])
+        if not self.has_news:
+            return False
+        return self._cadence.is_due(now, urgent=self._has_panes_to_give or self._marks()[0] != self._published[0])
 
     def publish(self, expired: Mapping[str, int], reported: Set[Partition], chunk_bytes: int) -> Publication:
         """`expired` gives, by fingerprint, the pane before which no window needs any."""

@@ -4,7 +4,8 @@ import pytest
 
 from operators._packing import pack
 from streamer._cluster import documents
-from tests.support.clusters import INPUTS, HandCluster
+from streamer._kafka.events import Fetched
+from tests.support.clusters import INPUTS, HandCluster, chunk_of
 from tests.support.daemon import minute
 from tests.support.engines import Played, pipeline
 
@@ -101,6 +102,20 @@ def test_a_running_window_does_not_lose_precision_to_rows_that_are_not_published
         for pane, listing in holdings.panes.items()
     ]
     assert cluster.member.ledger.pane(name, listing)["bank"]["counts"].tolist() == [1000]
+
+
+@pytest.mark.parametrize(
+    ("lag", "due"), [(0, [True, True, True]), (2, [True, True, True]), (100, [False, False, True])]
+)
+def test_sealed_panes_wait_for_each_other_only_behind_a_long_backlog(lag, due):
+    cluster = HandCluster(pipeline())
+    cluster.read(minute(0), minute(0))
+    found = []
+    for number in (1, 2, 3):
+        chunk = chunk_of(INPUTS[0], 3 * number, minute(number))
+        cluster.member.apply(Fetched([chunk._replace(end=chunk.end + lag)], cluster.now))
+        found.append(INPUTS[0] in cluster.member.worker.due())
+    assert found == due
 
 
 def test_a_pane_that_is_missing_from_the_topic_makes_its_window_incomplete():
