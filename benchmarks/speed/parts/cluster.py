@@ -5,14 +5,14 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 
 import orjson
 
 from benchmarks.speed import daemon, measuring
-from benchmarks.speed.daemon import Job
+from benchmarks.speed.daemon import Config, Job
 from benchmarks.speed.measuring import Bench, Figures, Progress, Results, RunError, Stretch
-from benchmarks.speed.tables import MEGABYTE, Target, cell, judged, markdown, ratio, spread
+from benchmarks.speed.tables import MEGABYTE, Spread, Target, cell, judged, markdown, ratio, spread
 from benchmarks.speed.workload import MINUTE, OPENING_END, Workload
 from tests.support.traffic import new_name, read_topic
 
@@ -24,7 +24,7 @@ _FLEETS = {
     "all_merge": ("Four instances that all merge", ["both"] * _WORKERS),
     "one_merger": ("Four workers and a merger", [*["worker"] * _WORKERS, "merger"]),
 }
-_TRAFFIC = {"traffic_x1": 1, "traffic_x4": 4}
+_TRAFFIC = {"traffic_x1": 1, "traffic_x4": 4, "traffic_x16": 16}
 _DENSITIES = {"": 1, "_dense": _WORKERS}
 """A pane costs the same however many records it holds. In a dense run each worker reads what one instance does."""
 CHOICES = [*(name + suffix for suffix in _DENSITIES for name in _FLEETS), *_TRAFFIC]
@@ -32,6 +32,8 @@ CHOICES = [*(name + suffix for suffix in _DENSITIES for name in _FLEETS), *_TRAF
 _COST = Target("≤", 1.3)
 _FLAT = 1.5
 """Traffic that followed the records would give 4."""
+_BY_SEALS_ALONE = {"interval": "1h"}
+"""The interval goes by the clock. A replay of more records takes longer, which a minute of live traffic does not."""
 _ATTEMPTS = 3
 
 
@@ -50,24 +52,23 @@ def measure(bench: Bench) -> None:
         if name in bench.chosen:
             denser = replace(workload, windows=1, rate=times * workload.rate)
             with bench.kafka.loaded(denser):
-                bench.repeat({name: partial(_run, bench, denser, ["both"])}, runs=1)
+                bench.repeat({name: partial(_run, bench, denser, ["both"], _BY_SEALS_ALONE)}, runs=1)
 
 
-def _run(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
+def _run(bench: Bench, workload: Workload, roles: list[str], state: Config | None = None) -> Figures:
     if not roles:
         return daemon.run(bench, Job(workload), Stretch.by_records(workload))
     for _ in range(_ATTEMPTS - 1):
         try:
-            return _run_fleet(bench, workload, roles)
+            return _run_fleet(bench, workload, roles, state or {})
         except _DisturbedError as error:
             print(f"once more, for {error}", file=sys.stderr)
-    return _run_fleet(bench, workload, roles)
+    return _run_fleet(bench, workload, roles, state or {})
 
 
-def _run_fleet(bench: Bench, workload: Workload, roles: list[str]) -> Figures:
+def _run_fleet(bench: Bench, workload: Workload, roles: list[str], state: Config) -> Figures:
     job, state_topic = Job(workload), new_name("state")
-    # Sealing publishes often enough within a run, so the interval is the default.
-    config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}, "state": {}}
+    config = daemon.config_of(bench, job) | {"cluster": {"topic": state_topic}, "state": state}
     stretch = Stretch.by_records(workload)
     try:
         with ExitStack() as stack:
@@ -129,12 +130,13 @@ def tables(results: Results) -> dict[str, str]:
                 fleets.append(
                     ["Of these, the workers", own.spelled(), "–", *judged(single and single.over(own), _COST)]
                 )
-    lines = [
+    lines: list[tuple[str, Spread | None, Target | None]] = [
         (
-            "Bytes written with four times the records, over those with one",
-            ratio(results, "traffic_x4", "traffic_x1", "written_bytes"),
+            f"Bytes written at {more} times the rate, over those at {fewer}",
+            ratio(results, f"traffic_x{more}", f"traffic_x{fewer}", "written_bytes"),
             Target("≤", _FLAT),
-        ),
+        )
+        for fewer, more in pairwise(_TRAFFIC.values())
     ]
     for title, key in (
         ("Bytes of a sealed pane, with three partitions to a worker", "pane_bytes"),
