@@ -13,7 +13,9 @@ from streamer._precompile import precompile
 
 def every_kernel():
     packages = [pkgutil.walk_packages(one.__path__, f"{one.__name__}.") for one in (operators, streamer)]
-    names = [module.name for package in packages for module in package if not module.name.endswith("__main__")]
+    # Kerberos has no kernel, and its extra is not among the tests' own.
+    left_out = (".__main__", ".kerberos")
+    names = [module.name for package in packages for module in package if not module.name.endswith(left_out)]
     values = [value for name in names for value in vars(importlib.import_module(name)).values()]
     return {value for value in values if isinstance(value, _Deferred) and value._kind == "kernel"}
 

@@ -29,7 +29,7 @@ def measure(quick: bool) -> Iterator[Row]:
         ("Zipf 1.0", _skewed(rows, 0)),
         ("Zipf 1.0 behind a flood of new groups", _skewed(rows, rows)),
     ):
-        for max_groups in (20,) if quick else (20, 1000):
+        for max_groups in (100,) if quick else (20, 1000):
             yield from _point(name, events, MINUTE, max_groups)
     if folder := os.environ.get(DATA_VARIABLE):
         with gzip.open(Path(folder) / "wikipedia-edits.jsonl.gz", "rt", encoding="utf-8") as lines:

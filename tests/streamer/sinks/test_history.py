@@ -119,7 +119,8 @@ def test_the_mergers_of_a_cluster_do_not_conflict(send, tmp_path, topic):
 
 
 def test_a_retained_week_reaches_a_prometheus_that_scrapes_once_it_has_the_documented_setting(tmp_path, topic):
-    ours, theirs = (YAML(typ="safe").load(text) for text in re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1:3])
+    blocks = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
+    ours, theirs = map(YAML(typ="safe", pure=True).load, blocks[1:3])
     events = history.events_of(history.days_ago(7), 7 * 24 * 60 - 180, step=41)
     block = history.block_for(topic.name, {name: history.METRICS[name] for name in ("n", "top")}) | {
         "window": {"size": "1h"}
