@@ -89,8 +89,8 @@ def test_every_command_runs(text, tmp_path):
     for line in [line.partition(" #")[0].strip() for line in text.replace("\\\n", "").splitlines()]:
         if line.startswith(NOT_RUN) or line in getting_started:
             continue
-        if line.startswith("promtool test"):
-            result = promtool(*line.split()[1:], cwd=ROOT)
+        if line.startswith("promtool"):
+            result = promtool(*line.split()[1:], cwd=ROOT if line.startswith("promtool test") else tmp_path)
         elif line.startswith("python -m benchmarks."):
             arguments = shlex.split(line.removesuffix("&"))[1:]
             result = subprocess.run([sys.executable, *arguments, "--help"], cwd=ROOT, capture_output=True, text=True)
