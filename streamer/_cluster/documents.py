@@ -14,10 +14,14 @@ Reports go to the topic's first partition, which every instance reads. Panes go 
 
 The first partition also has the key `["group", topic, group]`, with an empty value, for each consumer group whose
 workers have written state for an input topic.
+
+With remote write, mergers add two kinds of keys to the first partition, outside of transactions (`unsent_windows.py`).
+`["unsent", metric, fingerprint, end, chunk]` is a document with a window that the receiver has not accepted yet, and
+the window before it. `["hold"]` has the wall clock (i64) at which a merger last asked the workers to wait.
 """
 
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -36,7 +40,8 @@ from streamer._kafka.producer import Message
 MAGIC, VERSION = b"SSCL", 2
 REPORTS = 0
 PANE, STRAGGLERS = KINDS = "pane", "stragglers"
-_HEADER = struct.Struct("<QI")
+HOLD_KEY = orjson.dumps(["hold"])
+_HEADER, _TIME = struct.Struct("<QI"), struct.Struct("<q")
 
 
 class ReportName(NamedTuple):
@@ -56,7 +61,16 @@ class PaneName(NamedTuple):
         return orjson.dumps([self.kind, *self.partition, self.fingerprint, self.pane, chunk])
 
 
-Name = ReportName | PaneName
+class UnsentName(NamedTuple):
+    metric: str
+    fingerprint: str
+    end: int
+
+    def key(self, chunk: int) -> bytes:
+        return orjson.dumps(["unsent", *self, chunk])
+
+
+Name = ReportName | PaneName | UnsentName
 
 
 class DocumentChunk(NamedTuple):
@@ -73,6 +87,8 @@ def parse_key(key: bytes | None) -> tuple[Name, int] | None:
                 return ReportName(Partition(topic, number)), chunk
             case [str(kind), str(topic), int(number), str(fingerprint), int(pane), int(chunk)] if kind in KINDS:
                 return PaneName(Partition(topic, number), fingerprint, pane, kind), chunk
+            case ["unsent", str(metric), str(fingerprint), int(end), int(chunk)]:
+                return UnsentName(metric, fingerprint, end), chunk
     except orjson.JSONDecodeError:
         pass
     return None
@@ -89,6 +105,15 @@ def parse_group_key(key: bytes | None) -> tuple[str, str] | None:
             case ["group", str(topic), str(group)]:
                 return topic, group
     return None
+
+
+def hold_message(time: int | None) -> Message:
+    """None ends the hold."""
+    return Message(HOLD_KEY, None if time is None else _TIME.pack(time), None, REPORTS)
+
+
+def parse_hold(value: bytes | None) -> int:
+    return int(_TIME.unpack(value)[0]) if value and len(value) == _TIME.size else NO_TIME
 
 
 def parse_value(value: bytes) -> DocumentChunk:
@@ -108,7 +133,7 @@ def chunks_of(name: Name, version: int, state: State, state_partition: int, chun
     ]
 
 
-def tombstones(name: Name, chunks: range, state_partition: int) -> Iterator[Message]:
+def tombstones(name: Name, chunks: Iterable[int], state_partition: int) -> Iterator[Message]:
     return (Message(name.key(chunk), None, None, state_partition) for chunk in chunks)
 
 

@@ -12,6 +12,7 @@ from streamer._cluster.merger import Merger
 from streamer._cluster.pipeline_reports import PipelineReports
 from streamer._cluster.state_view import StateTopicView
 from streamer._cluster.totals_view import TotalsView
+from streamer._cluster.unsent_windows import UnsentWindows
 from streamer._cluster.worker import Worker
 from streamer._config.config import Config
 from streamer._config.role import Role
@@ -22,7 +23,9 @@ from streamer._runtime.offset_tracker import Clock, DataLoss, FetchCommands
 from streamer._runtime.results import ResultStore, ShownWindows
 from streamer._runtime.snapshot import Snapshot
 from streamer._runtime.timer import IntervalTimer
+from streamer._sinks.remote_write.sink import RemoteWriteSink
 from streamer._sinks.sink_set import SinkSet
+from streamer._sinks.state_topic import StateTopicSink
 from streamer._sinks.table import configured_sinks
 
 
@@ -55,7 +58,14 @@ class ClusterInstance:
             spec.fingerprint: one for merger in self._mergers for spec, one in merger.collectors.items()
         }
         self._has_caught_up = False
-        self.results = ResultStore(config.window_specs if self._mergers else [], SinkSet(configured_sinks(config)))
+        sinks = SinkSet(configured_sinks(config))
+        self.results = ResultStore(config.window_specs if self._mergers else [], sinks)
+        self._unsent: UnsentWindows | None = None
+        remote_write, state_topic = sinks.of_type(RemoteWriteSink), sinks.of_type(StateTopicSink)
+        if self._mergers and remote_write and state_topic:
+            self._unsent = UnsentWindows(config.window_specs, remote_write, state_topic, self.state_view, clock)
+        self.chunk_bytes = 0
+        """The most that a message of the state topic can hold. It is set before the topic is read."""
         self.present: frozenset[Partition] = frozenset()
         """The partitions of the input topics."""
         self.state_partitions: set[int] = set()
@@ -110,6 +120,8 @@ class ClusterInstance:
         self._has_caught_up |= self.state_view.has_caught_up
         # Panes are merged as they arrive: a new merger could not hold those of every partition for the whole grace.
         if self.state_view.has_every_report:
+            if self._unsent:
+                self._unsent.advance(self.chunk_bytes)
             self._merge(now, has_changed=has_changed)
             if self._exports_totals and not self.state_view.too_new and self._export_timer.is_due(now):
                 self._export_totals(now)

@@ -41,7 +41,6 @@ class Publisher:
         self._writer_for = writer_for
         self._failed = failed
         self._retry_seconds = retry_seconds
-        self.chunk_bytes = 0
         self.has_claimed = False
         """Whether the partitions of an assignment are claimed."""
         self._assignment: Assignment | None = None
@@ -101,8 +100,8 @@ class Publisher:
         self.has_claimed = True
 
     def _publish(self, *, is_flush: bool) -> tuple[Mapping[Partition, Sequence[Message]], Publication | None]:
-        worker = self._instance.worker
-        return worker.migrations(self.chunk_bytes), worker.publish(self.chunk_bytes, force=is_flush)
+        worker, chunk_bytes = self._instance.worker, self._instance.chunk_bytes
+        return worker.migrations(chunk_bytes), worker.publish(chunk_bytes, force=is_flush)
 
     async def _release(self) -> None:
         self.has_claimed = False

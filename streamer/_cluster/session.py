@@ -35,6 +35,9 @@ _FENCINGS_OF_A_CONFLICT = 3
 
 
 class ClusterSession(Session):
+    _hold_above = 0.25
+    """The workers wait first. A merger reads on what they have published, because those panes expire."""
+
     def __init__(
         self, config: Config, contexts: Sequence[PipelineContext], status: Status, role: Role, *, retry_forever: bool
     ) -> None:
@@ -63,9 +66,9 @@ class ClusterSession(Session):
         problems, backoff = self._status.problems, Backoff()
         problems.wait("state", "reading the state topic")
         with closing(MetadataClient(self._kafka)) as metadata_client:
-            while not self._publisher.chunk_bytes:
+            while not self._instance.chunk_bytes:
                 try:
-                    self._publisher.chunk_bytes = await topic.ensure(metadata_client, self._cluster.topic)
+                    self._instance.chunk_bytes = await topic.ensure(metadata_client, self._cluster.topic)
                 except BrokerError as error:
                     if error.is_config_error and not self._retry_forever:
                         raise RunError(str(error)) from None
@@ -111,7 +114,7 @@ class ClusterSession(Session):
         self._publisher.assign(assignment)
 
     def _writer_for(self, assignment: Assignment) -> StateWriter:
-        topic, chunk_bytes = self._cluster.topic, self._publisher.chunk_bytes
+        topic, chunk_bytes = self._cluster.topic, self._instance.chunk_bytes
         return StateWriter(
             self._pool, self._source, topic, chunk_bytes, assignment, self._instance.state_view, self._saved
         )

@@ -5,14 +5,17 @@ from collections.abc import Callable, Set
 
 from operators._core.records import Partition
 from operators._core.serialization import DamagedError, NewerVersionError, State
+from operators._core.time import NO_TIME
 from streamer._cluster import documents
-from streamer._cluster.documents import REPORTS, PaneEntry, PaneName, PartitionReport, ReportName
+from streamer._cluster.documents import REPORTS, PaneEntry, PaneName, PartitionReport, ReportName, UnsentName
 from streamer._errors import RunError
 from streamer._kafka.batches.reader import read_batches
 from streamer._kafka.events import EARLIEST, FetchedPartition, Seeked
 from streamer._runtime.offset_tracker import FetchCommands, FetchFrom
 
 log = logging.getLogger(__name__)
+
+_NO_CONTENTS = documents.DocumentChunk(0, 0, memoryview(b""))
 
 
 class StateTopicView:
@@ -27,6 +30,11 @@ class StateTopicView:
         """Partitions whose report a later release wrote."""
         self.groups: frozenset[tuple[str, str]] = frozenset()
         """Each input topic with each consumer group that has written state for it."""
+        self.hold_requested_at = NO_TIME
+        """When a merger last asked the workers to hold their backlog."""
+        self.unsent: dict[UnsentName, dict[int, documents.DocumentChunk]] = {}
+        self.keeps_unsent = False
+        self._keeps_unsent_contents = True
         self._report_chunks: dict[ReportName, dict[int, documents.DocumentChunk]] = {}
         self._panes: dict[PaneName, dict[int, documents.DocumentChunk]] = {}
         self._offsets: dict[int, int | None] = {}
@@ -94,10 +102,15 @@ class StateTopicView:
         if parsed is None:
             if group := documents.parse_group_key(key):
                 self.groups |= {group}
+            elif key == documents.HOLD_KEY:
+                self.hold_requested_at = documents.parse_hold(value)
             return
         name, at = parsed
         try:
             chunk = None if value is None else documents.parse_value(value)
+            if isinstance(name, UnsentName):
+                self._apply_unsent_chunk(name, at, chunk)
+                return
             if isinstance(name, ReportName):
                 self._apply_report_chunk(name, at, chunk)
             elif chunk and self._wants(name):
@@ -105,8 +118,21 @@ class StateTopicView:
             elif name in self._panes:
                 self._panes[name].pop(at, None)
         except DamagedError as error:
-            log.error("the state of %s in %s is damaged, and is skipped: %s", name.partition, self._topic, error)
+            log.error("the state of %s in %s is damaged, and is skipped: %s", name[0], self._topic, error)
         self.changes += 1
+
+    def _apply_unsent_chunk(self, name: UnsentName, at: int, chunk: documents.DocumentChunk | None) -> None:
+        if chunk and self.keeps_unsent:
+            self.unsent.setdefault(name, {})[at] = chunk if self._keeps_unsent_contents else _NO_CONTENTS
+        elif name in self.unsent:
+            self.unsent[name].pop(at, None)
+            if not self.unsent[name]:
+                del self.unsent[name]
+
+    def forget_unsent_contents(self) -> None:
+        """From now on, `unsent` only says which chunks the topic has."""
+        self._keeps_unsent_contents = False
+        self.unsent = {name: dict.fromkeys(chunks, _NO_CONTENTS) for name, chunks in self.unsent.items()}
 
     def _apply_report_chunk(self, name: ReportName, at: int, chunk: documents.DocumentChunk | None) -> None:
         if chunk is None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from operators._core.limits import MEBIBYTE
 from operators._core.records import Partition
-from operators._core.time import NO_TIME
+from operators._core.time import NO_TIME, SECOND
 from operators._engine.context import PipelineContext
 from operators._engine.metric_spec import MetricSpec
 from operators._engine.runner import PipelineRunner
@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 _PANES_AHEAD = 16
 """More than a standalone instance allows, because the other partitions' reports arrive about a second late."""
+_HOLD_FOR = 15 * SECOND
+"""A merger repeats its request to hold the backlog every few seconds, so an older one is of a merger that is gone."""
 _MAX_PUBLICATION_BYTES = 32 * MEBIBYTE
 """A publication of this size includes no further shard."""
 
@@ -74,7 +76,9 @@ class Worker:
         self._touched: set[Shard] = set()
         """Those that have had an event since they were last advanced."""
         self._needed: dict[str, deque[tuple[int, int]]] = {spec.fingerprint: deque() for spec in config.window_specs}
-        """For each metric, pairs of a time and the oldest pane that any window has needed since then."""
+        """For each metric, pairs of an `_expiry_clock` and the oldest pane that any window has needed since then."""
+        self._held_since: int | None = None
+        self._held_for = 0
 
     def claim(self, partitions: Iterable[Partition], ends: Mapping[int, int]) -> None:
         """Earlier owners are fenced, and all that they wrote lies before `ends` in the state topic's partitions."""
@@ -123,8 +127,12 @@ class Worker:
             chunks[self.shard_of.get(chunk.partition)].append(chunk)
         return [(shard, Fetched(own, event.asked)) for shard, own in chunks.items() if shard]
 
+    def _expiry_clock(self) -> int:
+        """It stands still while a merger holds the backlog, because that merger may be behind the state topic."""
+        return (self._clock() if self._held_since is None else self._held_since) - self._held_for
+
     def on_reports_changed(self) -> None:
-        now = self._clock()
+        now = self._expiry_clock()
         for shard in self.shards:
             self._update_peers(shard)
             for writer in shard.totals_writers.values():
@@ -152,6 +160,12 @@ class Worker:
             shard.advance()
         self._touched.clear()
         self._commands.held = self._too_far_ahead()
+        now = self._clock()
+        if abs(now - self._state_view.hold_requested_at) < _HOLD_FOR:
+            self._held_since = self._held_since or now
+            self._commands.held |= {partition for partition, lag in self.lags.items() if lag}
+        elif self._held_since is not None:
+            self._held_for, self._held_since = self._held_for + now - self._held_since, None
 
     def _readable_claims(self) -> list[Partition]:
         """Those whose latest report, if there is one, has been read and understood."""
@@ -292,7 +306,7 @@ class Worker:
         expired = {
             fingerprint: since[0][1]
             for fingerprint, since in self._needed.items()
-            if since and now - since[0][0] >= grace
+            if since and self._expiry_clock() - since[0][0] >= grace
         }
         messages: list[Message] = []
         size = 0

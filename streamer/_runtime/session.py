@@ -25,6 +25,7 @@ from streamer._runtime.results import ResultStore
 from streamer._runtime.snapshot import Snapshot
 from streamer._runtime.status import Status
 from streamer._sinks.delivery import Delivery
+from streamer._sinks.sink import HOLD_BACKLOG_ABOVE
 
 _Result = TypeVar("_Result")
 
@@ -53,6 +54,8 @@ class Instance(Protocol):
 
 
 class Session(ABC):
+    _hold_above = HOLD_BACKLOG_ABOVE
+
     def __init__(
         self,
         config: Config,
@@ -149,8 +152,12 @@ class Session(ABC):
     async def _wait_for_sinks(self) -> None:
         if full := [sink for sink in self._sinks if sink.has_backpressure]:
             await until(lambda: not any(sink.queue for sink in full), _BACKPRESSURE_SECONDS)
-        if any(sink.holds_backlog for sink in self._sinks) and self._logic.is_behind:
-            await until(lambda: not any(sink.holds_backlog for sink in self._sinks), math.inf)
+        if self._is_held(self._hold_above):
+            above = self._hold_above if self._logic.is_behind else 1
+            await until(lambda: not self._is_held(above), math.inf)
+
+    def _is_held(self, above: float) -> bool:
+        return any(sink.holds_backlog(above) for sink in self._sinks)
 
     def _waiting_events(self) -> Iterator[Event]:
         with suppress(anyio.WouldBlock):

@@ -29,12 +29,16 @@ class BoundedQueue(Generic[_Entry]):
 
     def put(self, entry: _Entry, size: int, messages: int = 1) -> None:
         """Never blocks. An entry that does not fit is dropped, and its `messages` are counted."""
+        if self.size + size <= self.capacity:
+            self.append(entry, size)
+        else:
+            self.count_dropped(messages)
+
+    def append(self, entry: _Entry, size: int) -> None:
+        """For a caller that has applied a limit of its own."""
         with self._lock:
-            if self.size + size <= self.capacity:
-                self._entries.append((entry, size))
-                self.size += size
-                return
-        self.count_dropped(messages)
+            self._entries.append((entry, size))
+            self.size += size
 
     def peek(self, limit: int | None = None, size: float = math.inf) -> list[_Entry]:
         """The oldest entries, until they have reached that size. They stay in the queue."""

@@ -121,13 +121,10 @@ class OutputQueue:
             self._unsaved_size -= self._size(outgoing)
 
     def _release(self, outgoing: Outgoing) -> None:
-        self.ready.put(outgoing, self._size(outgoing), self._messages(outgoing.spec, outgoing.window))
+        self.ready.put(outgoing, self._size(outgoing), outgoing.window.row_count)
 
     def _size(self, outgoing: Outgoing) -> int:
         return outgoing.rows
-
-    def _messages(self, spec: MetricSpec, window: WindowResult) -> int:
-        return len(window)
 
     def dump(self) -> State:
         unsent = [*self.ready, *(outgoing for _, outgoing in self._unsaved)]
@@ -161,7 +158,7 @@ class OutputQueue:
                     Outgoing(specs[name, fingerprint], window, revision, replaces and WindowResult.load(replaces))
                 )
             else:
-                self.ready.count_dropped(len(window))
+                self.ready.count_dropped(window.row_count)
         for name, fingerprint, saved in state["first_shown"]:
             if (name, fingerprint) in specs:
                 self._keep(specs[name, fingerprint], WindowResult.load(saved))

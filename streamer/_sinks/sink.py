@@ -14,6 +14,9 @@ from streamer._sinks.output_queue import Outgoing, OutputQueue, SendWhen
 _Entry = TypeVar("_Entry")
 _Message = TypeVar("_Message")
 
+HOLD_BACKLOG_ABOVE = 0.05
+"""The share of a queue from which a backlog waits."""
+
 Write = Callable[[list[_Message]], Awaitable[None]]
 """Sends the messages in order. If it raises, it must first remove from the list those that were sent or refused."""
 
@@ -54,9 +57,8 @@ class Sink(ABC, Generic[_Entry, _Message]):
         """Whether reading should pause briefly to let the queue drain."""
         return False
 
-    @property
-    def holds_backlog(self) -> bool:
-        """Whether reading that is behind should pause for as long as this is true."""
+    def holds_backlog(self, above: float) -> bool:
+        """Whether reading should pause, given the share of the queue that may be in use."""
         return False
 
     def explain(self, error: Exception) -> str:

@@ -1,7 +1,7 @@
 """The sinks of one config, as the runtime sees them. It names no particular sink."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from operators._core.serialization import State
 from operators._engine.context import PipelineContext
@@ -9,6 +9,8 @@ from operators._engine.metric_spec import MetricSpec
 from operators._engine.rejections import Rejection
 from operators._engine.windowing.trigger import Firing
 from streamer._sinks.sink import RejectionSink, Sink, WindowSink
+
+_Sink = TypeVar("_Sink")
 
 
 class SinkSet:
@@ -22,6 +24,9 @@ class SinkSet:
 
     def __getitem__(self, destination: str) -> Sink[Any, Any]:
         return self._sinks[destination]
+
+    def of_type(self, sink_type: type[_Sink]) -> _Sink | None:
+        return next((sink for sink in self if isinstance(sink, sink_type)), None)
 
     def subscribe_to_rejections(self, contexts: Sequence[PipelineContext]) -> None:
         """Only if a sink wants them, because explaining every rejection is expensive."""

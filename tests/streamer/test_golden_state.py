@@ -12,6 +12,7 @@ from streamer._standalone.checkpoint import unpacked
 from streamer._standalone.checkpoint_store import CheckpointStore
 from tests.support import golden_state as golden
 from tests.support.clusters import INPUTS, HandCluster
+from tests.support.sinks import samples_sent
 
 
 def sent_by(instance):
@@ -172,3 +173,24 @@ def test_comparisons_and_counted_groups_go_on_from_a_state_topic_of_version_2():
     (undisturbed := HandCluster(golden.COMPARISONS)).read(*golden.halves(0))
     (undisturbed := HandCluster(golden.COMPARISONS, undisturbed.topic)).read(*golden.halves(1))
     assert restored.rows() == undisturbed.rows() != []
+
+
+def test_the_queue_for_remote_write_goes_on_from_a_checkpoint_of_version_2():
+    restored, undisturbed = (golden.new_instance(golden.UNSENT, **golden.REMOTE_WRITE) for _ in range(2))
+    restored.restore_windows(saved := unpacked(golden.UNSENT_CHECKPOINT.read_bytes()))
+    assert restored.results.sinks["remote_write"].queue
+    restored.restore_engine(saved)
+    for instance in (restored, golden.read_half(undisturbed, 0)):
+        instance.saved(golden.read_half(instance, 1).checkpoint(force=True))
+    ours, theirs = (samples_sent(one.results.sinks["remote_write"]) for one in (restored, undisturbed))
+    assert ours == theirs
+
+
+def test_the_queue_for_remote_write_goes_on_from_a_state_topic_of_version_2():
+    """Without the panes, which could give the same windows."""
+    stored = golden.read_state_topic(golden.UNSENT_STATE_TOPIC)
+    topic = {key: value for key, value in stored.items() if key.startswith(b'["unsent"')}
+    restored, undisturbed = (HandCluster(golden.UNSENT, own, **golden.REMOTE_WRITE) for own in (topic, {}))
+    undisturbed.read(*golden.halves(0))
+    ours, theirs = (samples_sent(one.instance.results.sinks["remote_write"]) for one in (restored, undisturbed))
+    assert ours == theirs != []

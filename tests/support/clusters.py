@@ -25,12 +25,13 @@ def chunk_of(partition, offset, events):
 
 
 class HandCluster:
-    def __init__(self, block, topic=(), *, together=False):
+    def __init__(self, block, topic=(), *, together=False, **blocks):
         self.now, self.topic = T0 + 10**8, dict(topic)
         kafka = {"brokers": "unused", "start": "earliest"}
-        config = config_of({"kafka": kafka, "cluster": {"topic": STATE.topic}, "pipelines": {"p": block}})
+        config = config_of({"kafka": kafka, "cluster": {"topic": STATE.topic}, "pipelines": {"p": block}, **blocks})
         self.contexts = contexts_of(config)
         self.instance = ClusterInstance(config, self.contexts, lambda: self.now, DataLoss(), Role.BOTH)
+        self.instance.chunk_bytes = CHUNK_BYTES
         self.instance.apply(PartitionsDiscovered(frozenset([*INPUTS, STATE])))
         for key, value in self.topic.items():
             self.instance.state_view.apply_record(key, value)
@@ -71,6 +72,14 @@ class HandCluster:
     def publish(self):
         if publication := self.instance.worker.publish(CHUNK_BYTES, force=True):
             self.write(publication.messages)
+
+    def store_unsent(self):
+        """Lets the merger look at its queue twice, and writes what it wants in the state topic."""
+        queue = self.instance.results.sinks["state_topic"].queue
+        for _ in range(2):
+            self.now += 1000
+            self.instance.advance()
+            self.write([queue.popleft() for _ in range(len(queue))])
 
     def write(self, messages):
         for key, value, *_ in messages:

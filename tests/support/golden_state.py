@@ -83,6 +83,10 @@ COMPARISONS = BLOCK | {
 """More that version 1 did not have: these metrics, the rows of refused groups, and the reservoir's count cap."""
 COMPARISONS_CHECKPOINT = GOLDEN / "checkpoint-v2-comparisons.bin"
 COMPARISONS_STATE_TOPIC = GOLDEN / "state-topic-v2-comparisons.bin"
+UNSENT = BLOCK | {"metrics": {name: BLOCK["metrics"][name] for name in ("fm_plus", "top")}}
+REMOTE_WRITE = {"remote_write": {"url": "http://unused/"}}
+UNSENT_CHECKPOINT, UNSENT_STATE_TOPIC = GOLDEN / "checkpoint-v2-unsent.bin", GOLDEN / "state-topic-v2-unsent.bin"
+"""The receiver had accepted no window when these were written."""
 
 
 def events(partition):
@@ -99,9 +103,9 @@ def events(partition):
     ]
 
 
-def new_instance(block=BLOCK):
+def new_instance(block=BLOCK, **blocks):
     kafka = {"brokers": "unused", "start": "earliest", "output_topic": "out"}
-    config = config_of({"kafka": kafka, "state": {}, "pipelines": {"p": block}})
+    config = config_of({"kafka": kafka, "state": {}, "pipelines": {"p": block}, **blocks})
     return StandaloneInstance(config, contexts_of(config), lambda: NOW, DataLoss())
 
 
@@ -166,3 +170,10 @@ if __name__ == "__main__":
             cluster = HandCluster(block)
             cluster.read(*halves(0))
             _write_state_topic(state_topic, cluster.topic)
+    if not UNSENT_CHECKPOINT.exists():
+        UNSENT_CHECKPOINT.write_bytes(b"".join(read_half(new_instance(UNSENT, **REMOTE_WRITE), 0).packed()))
+    if not UNSENT_STATE_TOPIC.exists():
+        cluster = HandCluster(UNSENT, **REMOTE_WRITE)
+        cluster.read(*halves(0))
+        cluster.store_unsent()
+        _write_state_topic(UNSENT_STATE_TOPIC, cluster.topic)

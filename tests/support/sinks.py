@@ -1,10 +1,11 @@
-"""Windows made by hand, for the tests of sinks."""
+"""Windows made by hand, and what remote write makes of windows, for the tests of sinks."""
 
 import numpy as np
 
 from operators._engine.windowing.result import WindowResult
 from operators.sketches._base.bank import Report
 from tests.support.engines import T0, config_of, pipeline
+from tests.support.receiver import decoded
 
 MINUTE = 60_000
 
@@ -20,3 +21,9 @@ def window(number, *, complete=True, **counts):
     values, start = np.array([*counts.values()], float), T0 + number * MINUTE
     groups = [(site,) for site in counts]
     return WindowResult(start, start + MINUTE, groups, Report(values, values, values), complete=complete)
+
+
+def samples_sent(sink, windows=None):
+    """Takes that many windows from the queue of remote write, or all."""
+    parts = [part for _ in range(windows or len(sink.queue)) for part in sink.encode(sink.queue.popleft())]
+    return list(decoded(b"".join(series for part in parts for series in part.series)))

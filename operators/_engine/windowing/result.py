@@ -33,6 +33,11 @@ class WindowResult:
     def __len__(self) -> int:
         return len(self.report.estimate)
 
+    @property
+    def row_count(self) -> int:
+        """Less than the length if the report has room for an `__other__` that has no rows."""
+        return min(len(self), len(self.groups if self.report.items is None else self.report.items))
+
     def has_same_values(self, other: "WindowResult") -> bool:
         ours, theirs = self.report, other.report
         if list(self.groups) != list(other.groups) or list(ours.items or ()) != list(theirs.items or ()):

@@ -29,8 +29,8 @@ log = logging.getLogger(__name__)
 
 _REQUEST_SAMPLES = 2000
 """Prometheus's own default."""
-_WAIT_ABOVE = 0.05
-"""The share of the queue from which a backlog waits. One more batch of records must still fit."""
+_OVERFILL = 10
+"""Reading pauses only between fetches, and one from a sparse topic can close days of sliding windows at once."""
 PATIENCE_SECONDS = 30
 """How long a backlog waits for a receiver that accepts nothing."""
 _LONGEST_RETRY_AFTER, _DUPLICATE_LOG_SECONDS = 20, 600
@@ -55,6 +55,7 @@ class RemoteWriteSink(WindowSink[Part]):
         self._options = config.remote_write
         self.send_when = SendWhen.FINAL if self._options.send == "final" else SendWhen.SHOWN
         super().__init__(config)
+        self.output.limit = self._limit
         self._encoded: dict[MetricSpec, tuple[WindowResult, Samples]] = {}
         """The latest of each metric, which the next one replaces."""
         self._unanswered_since = math.inf
@@ -69,10 +70,15 @@ class RemoteWriteSink(WindowSink[Part]):
         url = urlsplit(self._options.url)
         return f"the receiver at {url.netloc}{url.path}"
 
+    def holds_backlog(self, above: float) -> bool:
+        return self._is_alive and self.output.size > above * self.queue.capacity
+
     @property
-    def holds_backlog(self) -> bool:
-        is_alive = time.monotonic() - self._unanswered_since < PATIENCE_SECONDS
-        return is_alive and self.output.size > _WAIT_ABOVE * self.queue.capacity
+    def _is_alive(self) -> bool:
+        return time.monotonic() - self._unanswered_since < PATIENCE_SECONDS
+
+    def _limit(self) -> int:
+        return self.queue.capacity * (_OVERFILL if self._is_alive else 1)
 
     def explain(self, error: Exception) -> str:
         return getattr(error, "strerror", None) or str(error) or super().explain(error)

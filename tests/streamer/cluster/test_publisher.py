@@ -22,6 +22,7 @@ class Instance:
     def __init__(self):
         self.worker, self.notes, self._numbers = self, [], itertools.count(1)
         self._answer, self._refusal = anyio.Event(), None
+        self.chunk_bytes = 0
         self.publisher = Publisher(self, self._in_engine, lambda given: Writer(self, given), self._failed, 0)
 
     async def _in_engine(self, work):

@@ -11,6 +11,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from ruamel.yaml import YAML
 
 from operators._core.time import HOUR, MINUTE
+from streamer._limits import UNSENT_ROWS
 from tests.streamer.dashboard.test_dashboard import filled, generate, panels_of
 from tests.support import history
 from tests.support.daemon import Daemon
@@ -36,6 +37,12 @@ def produce(topic, events):
 def close(topic, events):
     for partition in range(4):
         topic.produce(history.closers(events), partition)
+
+
+def until_shown(daemon, events):
+    """Until the exported window is past the first half of the events."""
+    middle = events[len(events) // 2]["ts"] / 1000
+    daemon.until(lambda: (daemon.value("streamer_window_end_timestamp_seconds", metric="p_n") or 0) > middle)
 
 
 def assert_dashboard_shows(receiver, dashboard, expected, *, slide=MINUTE):
@@ -77,12 +84,7 @@ def test_a_days_backlog_arrives_whole_through_crashes_and_an_outage(kind, tmp_pa
                 if kill == 4:
                     receiver.stop()
                 produce(topic, part := events[kill * size : (kill + 1) * size])
-                shown = part[len(part) // 2]["ts"] / 1000
-                daemon.until(
-                    lambda shown=shown: (
-                        (daemon.value("streamer_window_end_timestamp_seconds", metric="p_n") or 0) > shown
-                    )
-                )
+                until_shown(daemon, part)
                 if kill == 5:
                     daemon.until(lambda: "keeps trying" in daemon.http.get("/").text, "the outage on the status page")
                     assert daemon.value("streamer_unsent_queue_ratio") > 0
@@ -116,6 +118,46 @@ def test_the_mergers_of_a_cluster_do_not_conflict(send, tmp_path, topic):
             daemon.until(lambda own=daemon: own.value("p_n") == own.value("streamer_unsent_queue_ratio") == 0)
             assert daemon.value("streamer_unsent_dropped_total") == 0, daemon.log
         history.assert_same(history.stored(receiver, expected), expected)
+
+
+@pytest.mark.parametrize(("kind", "send"), [(Prometheus, "shown"), (VictoriaMetrics, "final")])
+def test_a_clusters_unsent_windows_survive_a_crash_after_their_panes_have_expired(kind, send, tmp_path, topic):
+    events, block = history.events_of(history.days_ago(1), 240), history.block_for(topic.name)
+    expected, quarter = history.samples_of_replay(tmp_path, block, events, job="streamer"), len(events) // 4 + 1
+    with kind(tmp_path / "receiver") as receiver:
+        config = config_for(topic, block, receiver, cluster={"topic": new_name("state"), "session_timeout": "2s"})
+        config["remote_write"]["send"] = send
+        with Daemon(tmp_path, config) as daemon:
+            for number in range(4):
+                produce(topic, part := events[number * quarter : (number + 1) * quarter])
+                until_shown(daemon, part)
+                if number == 0:
+                    receiver.stop()
+                elif number == 1:
+                    time.sleep(6 * 2 + 1)  # The next publication deletes the panes so far.
+                else:
+                    daemon.kill()
+                    daemon.start()
+            receiver.__enter__()
+            close(topic, events)
+            daemon.until(lambda: history.has_ended(receiver, expected), "the last windows")
+        history.assert_same(history.stored(receiver, expected), expected)
+
+
+def test_one_fetch_of_a_sparse_topic_may_close_more_windows_than_the_queue_holds(tmp_path, topic):
+    """Each record is a group of its own, and is in 60 windows."""
+    start, count = history.days_ago(1), UNSENT_ROWS // 50
+    events = [{"ts": start + 3000 * number, "site": number % 1300} for number in range(count)]
+    metric = {"type": "count", "by": ["site"], "max_groups": 1300, "window": {"size": "1h", "slide": "1m"}}
+    produce(topic, events)
+    close(topic, events)
+    with Prometheus(tmp_path / "receiver") as receiver:
+        config = config_for(topic, history.block_for(topic.name, {"n": metric}), receiver, state={})
+        with Daemon(tmp_path, config) as daemon:
+            last = events[-1]["ts"] // MINUTE * MINUTE + HOUR
+            daemon.until(lambda: receiver.history("p_n", last, last, MINUTE), "the last window")
+            assert daemon.value("streamer_unsent_dropped_total") == 0
+        assert [*receiver.history("sum(sum_over_time(p_n[2d]))", last, last, MINUTE).values()] == [60 * count]
 
 
 def test_a_retained_week_reaches_a_prometheus_that_scrapes_once_it_has_the_documented_setting(tmp_path, topic):

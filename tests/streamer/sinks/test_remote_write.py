@@ -26,8 +26,8 @@ from tests.support.broker import HOST
 from tests.support.clusters import INPUTS, chunk_of
 from tests.support.daemon import PATIENCE, minute
 from tests.support.engines import T0
-from tests.support.receiver import STALE, Receiver, decoded
-from tests.support.sinks import config_with, window
+from tests.support.receiver import STALE, Receiver
+from tests.support.sinks import config_with, samples_sent, window
 
 UNUSED = f"http://{HOST}:1/write"
 
@@ -69,8 +69,7 @@ class Running:
         return self
 
     def sent(self):
-        parts = [part for _ in range(len(self.sink.queue)) for part in self.sink.encode(self.sink.queue.popleft())]
-        return list(decoded(b"".join(series for part in parts for series in part.series)))
+        return samples_sent(self.sink)
 
 
 def test_a_series_ends_in_the_first_window_that_lacks_it_also_across_a_restart():
@@ -177,10 +176,13 @@ async def test_a_request_has_the_protocols_headers_and_the_credentials_over_tls(
 
 
 @pytest.mark.parametrize(
-    ("is_behind", "is_dead", "waits"), [(True, False, True), (True, True, False), (False, False, False)]
+    ("is_behind", "is_dead", "capacity", "waits"),
+    [(True, False, 2000, True), (True, True, 2000, False), (False, False, 2000, False), (False, False, 100, True)],
 )
-async def test_only_a_backlog_waits_and_only_for_a_receiver_that_is_alive(is_behind, is_dead, waits, monkeypatch):
-    monkeypatch.setattr(RemoteWriteSink, "capacity_rows", 2000)
+async def test_only_a_backlog_or_a_full_queue_waits_and_only_for_a_receiver_that_is_alive(
+    is_behind, is_dead, capacity, waits, monkeypatch
+):
+    monkeypatch.setattr(RemoteWriteSink, "capacity_rows", capacity)
     monkeypatch.setattr(sink_module, "PATIENCE_SECONDS", 0.1 if is_dead else PATIENCE)
     with Receiver(lambda _: (503, "") if is_dead else time.sleep(0.02)) as receiver:
         running = Running(url=receiver.url).read(*(minute(number) for number in range(30)))
@@ -199,6 +201,12 @@ async def test_only_a_backlog_waits_and_only_for_a_receiver_that_is_alive(is_beh
     assert left < 5 if waits else left == 29
 
 
+@pytest.fixture
+def dead_receiver(monkeypatch):
+    monkeypatch.setattr(RemoteWriteSink, "_is_alive", False)
+
+
+@pytest.mark.usefixtures("dead_receiver")
 def test_a_full_queue_drops_the_newest_windows_and_counts_them(monkeypatch):
     monkeypatch.setattr(RemoteWriteSink, "capacity_rows", 3 * 21)
     sink = sink_with_windows(UNUSED)
@@ -206,6 +214,21 @@ def test_a_full_queue_drops_the_newest_windows_and_counts_them(monkeypatch):
         [T0, T0 + MINUTE, T0 + 2 * MINUTE],
         5,
     )
+
+
+@pytest.mark.usefixtures("dead_receiver")
+def test_the_series_before_a_dropped_window_still_end(monkeypatch):
+    monkeypatch.setattr(RemoteWriteSink, "capacity_rows", 2 * 21)
+    sink = sink_with_windows(UNUSED, count=5)
+    sent = samples_sent(sink)
+    sink.output.add(sink.config.specs[0], window(5, b=5), is_new=True, is_final=False)
+    assert counts_in(sent + samples_sent(sink)) == [(0, "a", 0), (1, "a", 1), (2, "a", None), (5, "b", 5)]
+
+
+def test_the_queue_of_a_receiver_that_is_alive_may_be_overfilled_up_to_a_limit(monkeypatch):
+    monkeypatch.setattr(RemoteWriteSink, "capacity_rows", 3 * 21)
+    sink = sink_with_windows(UNUSED, count=40)
+    assert (len(sink.queue), sink.queue.take_dropped()) == (30, 10)
 
 
 @pytest.mark.parametrize(
