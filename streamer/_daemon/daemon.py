@@ -27,6 +27,7 @@ from streamer._http.server import listen, serve
 from streamer._kafka.producer import report_loop_error
 from streamer._logs import configure_logs
 from streamer._runtime.contexts import contexts_of
+from streamer._runtime.heap import release_free_memory
 from streamer._runtime.session import Session, Wakeup
 from streamer._runtime.status import Status
 from streamer._standalone.checkpoint import unpacked
@@ -107,8 +108,12 @@ class Daemon:
         return prepared, session
 
     async def _next_session(self, prepared: _Prepared) -> Session:
-        saved = await anyio.to_thread.run_sync(self._take_state)
+        packed = await anyio.to_thread.run_sync(self._take_state)
+        # The old instance is freed before the bytes are unpacked, or the state would be in memory three times.
         freeze_live_objects()
+        release_free_memory()
+        saved = await anyio.to_thread.run_sync(unpacked, packed) if packed else None
+        del packed
         self.status.problems.reset()
         session = await self._session(prepared, saved)
         self.status.config, self.status.reloaded_well = prepared.config, True
@@ -116,9 +121,9 @@ class Daemon:
         log.info("the config is reloaded")
         return session
 
-    def _take_state(self) -> State | None:
+    def _take_state(self) -> bytes | None:
         instance, self._instance = self._instance, None
-        return unpacked(b"".join(instance.packed())) if instance and instance.has_state else None
+        return b"".join(instance.packed()) if instance and instance.has_state else None
 
     async def _session(self, prepared: _Prepared, saved: State | None) -> Session:
         config, contexts = prepared
