@@ -203,7 +203,7 @@ OWN_SERIES = [
     Series(
         "streamer_unsent_queue_ratio",
         ("destination",),
-        "The share of a destination's queue that is in use",
+        "The share of a destination's queue that is in use. A backlog can take that of remote write above 1",
         lambda status: [([sink.destination], sink.queue.size / sink.queue.capacity) for sink in status.sinks],
     ),
     Series(

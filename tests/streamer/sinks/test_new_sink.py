@@ -25,6 +25,8 @@ from tests.support.sinks import config_with
 
 PARTITION = INPUTS[0]
 
+NONE_DROPPED = [f'"{destination}"}} 0.0' for destination in ("output", "dead_letter", "remote_write", "state_topic")]
+
 
 class ListSink(WindowSink):
     destination = "list"
@@ -122,7 +124,7 @@ async def test_an_outage_is_logged_once_and_loses_and_repeats_nothing(caplog):
     await process.deliver()
     assert [count for count in process.sink.received if count] == [2, 3, 4]
     assert caplog.text.count("cannot write to the list (ConnectionResetError)") == 1
-    assert process.unsent_series() == ['"output"} 0.0', '"dead_letter"} 0.0', '"remote_write"} 0.0', '"list"} 0.0']
+    assert process.unsent_series() == [*NONE_DROPPED, '"list"} 0.0']
 
 
 async def test_a_refusal_is_logged_and_counted_under_its_own_destination(caplog):
@@ -131,7 +133,7 @@ async def test_a_refusal_is_logged_and_counted_under_its_own_destination(caplog)
     await process.deliver()
     assert process.sink.received[:2] == [2, 4]
     assert "the list refuses a message of 8 bytes: it is out of range. It is dropped" in caplog.text
-    assert process.unsent_series() == ['"output"} 0.0', '"dead_letter"} 0.0', '"remote_write"} 0.0', '"list"} 1.0']
+    assert process.unsent_series() == [*NONE_DROPPED, '"list"} 1.0']
     assert b"Messages dropped on their way to the list: 1." in page_response(process.status, []).body
 
 
@@ -144,6 +146,7 @@ async def test_what_does_not_fit_is_counted_under_its_own_destination(monkeypatc
         "output": 0,
         "dead_letter": 0,
         "remote_write": 0,
+        "state_topic": 0,
         "list": process.sink.output.queued - 2,
     }
     assert process.status.unsent["list"] > 0
