@@ -23,7 +23,7 @@ PROCESS_BYTES = 400_000_000
 """What the process needs besides its sketches: Python, the compiler, and the fetches in flight."""
 TYPICAL_PROCESS_BYTES = 300_000_000
 _STATE_COPIES = 3
-"""A reload holds the state, its serialized form and its copy at once. Checkpoints and merges need less."""
+"""The state, its copy in a checkpoint or a reload, and room for fetches and merges."""
 
 
 class StateOptions(Options):

@@ -108,12 +108,9 @@ class Daemon:
         return prepared, session
 
     async def _next_session(self, prepared: _Prepared) -> Session:
-        packed = await anyio.to_thread.run_sync(self._take_state)
-        # The old instance is freed before the bytes are unpacked, or the state would be in memory three times.
-        freeze_live_objects()
-        release_free_memory()
-        saved = await anyio.to_thread.run_sync(unpacked, packed) if packed else None
-        del packed
+        pieces = await anyio.to_thread.run_sync(self._take_state)
+        freeze_live_objects()  # This frees the old instance.
+        saved = await anyio.to_thread.run_sync(_consume, pieces) if pieces else None
         self.status.problems.reset()
         session = await self._session(prepared, saved)
         self.status.config, self.status.reloaded_well = prepared.config, True
@@ -121,9 +118,9 @@ class Daemon:
         log.info("the config is reloaded")
         return session
 
-    def _take_state(self) -> bytes | None:
+    def _take_state(self) -> list[bytes | memoryview]:
         instance, self._instance = self._instance, None
-        return b"".join(instance.packed()) if instance and instance.has_state else None
+        return [*instance.packed()] if instance and instance.has_state else []
 
     async def _session(self, prepared: _Prepared, saved: State | None) -> Session:
         config, contexts = prepared
@@ -177,6 +174,15 @@ class Daemon:
         deadline = threading.Timer(_STOP_SECONDS, _force_exit)
         deadline.daemon = True
         deadline.start()
+
+
+def _consume(pieces: list[bytes | memoryview]) -> State:
+    """Unpack them and empty the list. Each form of the state is freed as soon as the next one exists."""
+    release_free_memory()
+    packed = b"".join(pieces)
+    pieces.clear()
+    release_free_memory()
+    return unpacked(packed)
 
 
 def _force_exit() -> None:

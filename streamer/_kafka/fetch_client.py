@@ -12,9 +12,9 @@ _BATCH_LENGTH = slice(8, 12)
 
 
 class FetchClient:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, ceiling: int = MAX_BYTES) -> None:
         self.connection = connection
-        self._size = FetchSize()
+        self._size = FetchSize(ceiling)
 
     async def fetch(self, wanted: Mapping[Partition, tuple[int, int, int]]) -> FetchResponse:
         return await self.request(wanted)

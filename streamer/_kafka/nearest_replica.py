@@ -27,8 +27,11 @@ _Wanted = Mapping[Partition, tuple[int, int, int]]
 
 
 class NearestReplicaClient(FetchClient):
-    def __init__(self, leader: Connection, rack: str, connect: Callable[[int], Connection]) -> None:
-        super().__init__(leader)
+    def __init__(
+        self, leader: Connection, rack: str, connect: Callable[[int], Connection], ceiling: int = MAX_BYTES
+    ) -> None:
+        super().__init__(leader, ceiling)
+        self._ceiling = ceiling
         self._rack = rack
         self._connect = connect
         self._followers: dict[int, FetchClient] = {}
@@ -86,7 +89,7 @@ class NearestReplicaClient(FetchClient):
 
         async def fetch_from(node: int) -> None:
             try:
-                response = await self._ask_follower(node, by_follower[node], MAX_BYTES // len(by_follower))
+                response = await self._ask_follower(node, by_follower[node], self._ceiling // len(by_follower))
             except BrokerError as error:
                 failures.append(error)
             else:

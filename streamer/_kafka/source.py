@@ -13,6 +13,7 @@ from streamer._errors import RunError
 from streamer._kafka.connection import Backoff, BrokerError
 from streamer._kafka.events import Event, FetchFailed, PartitionsDiscovered, Position
 from streamer._kafka.fetch_client import FetchClient
+from streamer._kafka.fetch_size import MAX_BYTES
 from streamer._kafka.fetcher import Fetcher, FetchState
 from streamer._kafka.metadata.client import FORBIDDEN_TOPIC, UNKNOWN_TOPIC, ClusterMetadata, Leadership, MetadataClient
 from streamer._kafka.metadata.poller import MetadataPoller
@@ -37,10 +38,11 @@ class KafkaSource:
         problems: Problems,
         *,
         retry_forever: bool = False,
+        fetch_ceiling: int = MAX_BYTES,
     ) -> None:
         """Without `retry_forever`, it fails if the brokers refuse the first attempt because of a config error."""
         self._retry_forever = retry_forever
-        self._rack = kafka.rack
+        self._rack, self._fetch_ceiling = kafka.rack, fetch_ceiling
         problems.wait("cluster", STARTING)
         self.metadata_client = MetadataClient(kafka)
         self._poller = MetadataPoller(kafka, self.metadata_client, self._request_refresh)
@@ -131,10 +133,10 @@ class KafkaSource:
         await self._check_leaders(metadata)
 
     def _fetcher(self, node: int) -> Fetcher:
-        leader = self.metadata_client.connect(node)
+        connect, ceiling = self.metadata_client.connect, self._fetch_ceiling
         if self._rack:
-            return Fetcher(self, node, NearestReplicaClient(leader, self._rack, self.metadata_client.connect))
-        return Fetcher(self, node, FetchClient(leader))
+            return Fetcher(self, node, NearestReplicaClient(connect(node), self._rack, connect, ceiling))
+        return Fetcher(self, node, FetchClient(connect(node), ceiling))
 
     async def _check_leaders(self, metadata: ClusterMetadata) -> None:
         """Producers need time to find a new leader, so the time without records does not count as idleness."""

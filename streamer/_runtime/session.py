@@ -17,9 +17,11 @@ from operators._core.time import SECOND, wall_clock
 from operators._engine.context import PipelineContext
 from streamer._config.config import Config
 from streamer._kafka.events import Event, Fetched, PartitionsDiscovered
+from streamer._kafka.fetch_size import fetch_ceiling
 from streamer._kafka.fetcher import FETCH_INTERVAL_SECONDS
 from streamer._kafka.source import STARTING, KafkaSource
 from streamer._runtime.fetch_schedule import CAUGHT_UP_FETCH_INTERVAL
+from streamer._runtime.heap import HeapTrimmer
 from streamer._runtime.offset_tracker import FetchCommands
 from streamer._runtime.results import ResultStore
 from streamer._runtime.snapshot import Snapshot
@@ -71,13 +73,20 @@ class Session(ABC):
         self._status = status
         self._engine_lock = anyio.Lock(fast_acquire=True)
         self._logic, self._sinks = instance, instance.results.sinks
+        self._heap = HeapTrimmer(config.memory_limit, wall_clock)
         self._advanced_at = -_TICK_SECONDS
         self._paused: Mapping[Partition, str] = {}
         self._send, self._receive = anyio.create_memory_object_stream[Event](_EVENTS_QUEUED)
         named = {topic for pipeline in config.pipelines.values() for topic in pipeline.topics} | {*extra_topics}
         matches = config.reads if any(pipeline.topic_pattern for pipeline in config.pipelines.values()) else None
         self._source = KafkaSource(
-            self._kafka, named, matches, self._send.send, status.problems, retry_forever=retry_forever
+            self._kafka,
+            named,
+            matches,
+            self._send.send,
+            status.problems,
+            retry_forever=retry_forever,
+            fetch_ceiling=fetch_ceiling(config.state_budget),
         )
         status.problems.wait("partitions", STARTING)
         for context in contexts:
@@ -132,6 +141,7 @@ class Session(ABC):
             for sink in self._sinks:
                 self._status.dropped[sink.destination] += sink.queue.take_dropped()
             self._status.snapshot = self._logic.snapshot()
+            self._heap.trim_if_needed()
             return result
 
         async with self._engine_lock:

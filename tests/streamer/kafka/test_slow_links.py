@@ -8,7 +8,7 @@ from operators._core.records import Partition
 from streamer._config.kafka import Kafka
 from streamer._kafka import connection
 from streamer._kafka.fetch_protocol import FetchCommitted, PartitionRequest
-from streamer._kafka.fetch_size import MAX_BYTES, FetchSize
+from streamer._kafka.fetch_size import MAX_BYTES, FetchSize, fetch_ceiling
 from tests.support.broker import HOST
 from tests.support.slow_link import played_broker, slow_link
 
@@ -59,3 +59,10 @@ def test_a_link_that_becomes_fast_soon_gets_the_largest_fetches(batch_bytes):
     assert size.max_bytes <= 50_000
     list(fetches(size, 10**9, batch_bytes, count=6))
     assert size.max_bytes == MAX_BYTES
+
+
+@pytest.mark.parametrize(("budget", "mebibytes"), [(None, 16), (1 << 30, 16), (64 << 20, 4), (1, 1)])
+def test_a_small_memory_limit_keeps_fetches_small(budget, mebibytes):
+    size = FetchSize(fetch_ceiling(budget))
+    list(fetches(size, 10**9, 1_000_000))
+    assert size.max_bytes == mebibytes << 20
