@@ -92,8 +92,9 @@ def run(folder: Path, seconds: float) -> Counter[str]:
         config = {"kafka": {"brokers": broker.address, "start": "earliest"}, "state": {}, "pipelines": pipelines}
         with Daemon(folder, config) as daemon:
             memory, behind = anyio.run(_drive, daemon.until_ready(), Kafka.model_validate(config["kafka"]), seconds)
-            records = daemon.value("streamer_records_total")
-            if records != daemon.value("streamer_records_total", outcome="processed"):
+            outcomes = daemon.samples("streamer_records_total")  # In one scrape, as the daemon is still reading.
+            records = sum(one.value for one in outcomes)
+            if any(one.value for one in outcomes if one.labels["outcome"] != "processed"):
                 raise WrongError("some records were not processed")
     tenth = max(len(memory) // 10, 1)
     warm, last = statistics.median(memory[tenth : 2 * tenth]), statistics.median(memory[-tenth:])
